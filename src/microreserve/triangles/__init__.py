@@ -1,0 +1,1 @@
+"""Reserving from a run-off triangle."""
