@@ -1,0 +1,174 @@
+"""Draw policies and claims from a book, and keep what was to be expected of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from microreserve.errors import InputError, unknown
+from microreserve.simulation.book import CELLS, COVER, Book, age_amount, age_frequency, labels
+from microreserve.simulation.laws import AMOUNTS, DELAYS
+from microreserve.simulation.scenarios import SCENARIOS, scenario_name
+
+POLICY_SEGMENTS = ["channel", "region", "car"]
+SEGMENTS = [*POLICY_SEGMENTS, "claim_type"]
+MOST_CLAIMS = 10_000_000
+MOST_YEARS = 100
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Portfolio:
+    """Simulated `policies` and all their `claims`, also those reported after the `valuation`."""
+
+    claims: pd.DataFrame
+    policies: pd.DataFrame
+    _book: Book
+    _counts: np.ndarray  # (days, cells): expected claims, given the policies
+    _aged: np.ndarray  # the same, each claim weighted by what the driver's age does to its amount
+
+    @property
+    def valuation(self) -> pd.Timestamp:
+        """The last day on which accidents happen."""
+        return self._book.dates[-1]
+
+    @property
+    def features(self) -> list[str]:
+        """The columns of `claims` that a model may use."""
+        return [*POLICY_SEGMENTS, "driver_age", "claim_type"]
+
+    def expected(
+        self,
+        valuation: str | date | None = None,
+        horizon: int | None = None,
+        by: Sequence[str] = (),
+    ) -> pd.DataFrame:
+        """The true means of `ibnr_count` and `ibnr_amount`, for each `accident_date` and segment.
+
+        These are the claims that happen by the valuation date and are reported after it, within
+        `horizon` days if that is given. Given the policies, each count is Poisson.
+        """
+        book = self._book
+        by = [by] if isinstance(by, str) else list(by)
+        for name in by:
+            if name not in SEGMENTS:
+                raise unknown("segment", name, SEGMENTS)
+        now = (pd.Timestamp(valuation or self.valuation) - book.dates[0]).days
+        if now < 0:
+            raise InputError(f"The valuation is before the first day, {book.dates[0]:%Y-%m-%d}.")
+        if horizon is not None and horizon < 1:
+            raise InputError(f"The horizon must be at least one day, not {horizon}.")
+
+        day, cell = np.arange(min(now + 1, len(book.dates)))[:, None], np.arange(CELLS)
+        pace = book.pace(cell, day)
+        waiting = book.unreported(pace, day, now)
+        beyond = np.zeros(1) if horizon is None else book.unreported(pace, day, now + horizon)
+        cost_below = AMOUNTS[book.amounts].share_below
+        count = self._counts[: len(day)] * (waiting - beyond)
+        cost = self._aged[: len(day)] * book.size(cell, day)[0]
+        table = pd.DataFrame(
+            {
+                "accident_date": book.dates[: len(day)].repeat(CELLS),
+                **labels(np.tile(cell, len(day)), by),
+                "ibnr_count": count.ravel(),
+                "ibnr_amount": (cost * (cost_below(waiting) - cost_below(beyond))).ravel(),
+            }
+        )
+        return table.groupby(["accident_date", *by], observed=True, as_index=False).sum()
+
+    def __repr__(self) -> str:
+        late = (self.claims["report_date"] > self.valuation).sum()
+        return (
+            f"<Portfolio of {len(self.policies):,} policies and {len(self.claims):,} claims, "
+            f"{late:,} of them reported after {self.valuation:%Y-%m-%d}>"
+        )
+
+
+def simulate(
+    scenario: str = "baseline",
+    *,
+    claims: int = 20_000,
+    years: int = 10,
+    seed: int = 0,
+    delays: str = "bdegp",
+    amounts: str = "lognormal",
+) -> Portfolio:
+    """A motor portfolio with so many `claims` expected, in the `years` to the end of 2024.
+
+    With "mixed" for `delays` or `amounts`, those come from none of the library's families.
+
+    >>> portfolio = simulate("reporting-drift", claims=5000)
+    >>> truth = portfolio.expected(horizon=365, by=["claim_type"])
+    """
+    for name, value, most in (("claims", claims, MOST_CLAIMS), ("years", years, MOST_YEARS)):
+        if not isinstance(value, Integral) or not 1 <= int(value) <= most:
+            raise InputError(f"{name} must be a whole number from 1 to {most:,}, not {value}.")
+    if delays not in DELAYS:
+        raise unknown("law of delays", delays, DELAYS)
+    if amounts not in AMOUNTS:
+        raise unknown("law of amounts", amounts, AMOUNTS)
+    scenario = scenario_name(scenario)
+    book = Book(SCENARIOS[scenario], years, delays, amounts)
+    # Scenarios that share a seed are independent all the same, so that studies can pool them.
+    rng = np.random.default_rng([seed, *f"{scenario} {delays} {amounts}".encode()])
+    days = len(book.dates)
+
+    written, risk, age = book.write_policies(rng, claims)
+    start, stop = np.maximum(written, 0), np.minimum(written + COVER, days)
+    elapsed = np.concatenate([[0], book.day_frequency().cumsum()])
+    exposure = elapsed[stop] - elapsed[start]
+    frequency = book.cell_frequency(np.arange(CELLS))[risk] * age_frequency(age)
+    frequency *= claims / (frequency * exposure).sum()
+
+    policy = np.repeat(np.arange(len(start)), rng.poisson(frequency * exposure))
+    moment = elapsed[start[policy]] + rng.random(len(policy)) * exposure[policy]
+    day = np.searchsorted(elapsed, moment, side="right") - 1
+    order = np.argsort(day, kind="stable")
+    policy, day = policy[order], day[order]
+    cell = risk[policy] + (rng.random(len(day)) < book.material_share(risk[policy], day))
+    reported, amount = book.report(rng, cell, day)
+
+    def dated(day: np.ndarray) -> np.ndarray:
+        return book.dates[0].to_datetime64() + day.astype("timedelta64[D]")
+
+    policies = pd.DataFrame(
+        {
+            "policy_id": np.arange(len(start)) + 1,
+            "start_date": dated(start),
+            "end_date": dated(written + COVER - 1),
+            **labels(risk, POLICY_SEGMENTS),
+            "driver_age": age,
+        }
+    )
+    listing = pd.DataFrame(
+        {
+            "accident_date": dated(day),
+            "report_date": dated(reported),
+            "amount": (amount * age_amount(age[policy])).round(2),
+            "policy_id": policy + 1,
+            **labels(cell, POLICY_SEGMENTS),
+            "driver_age": age[policy],
+            **labels(cell, ["claim_type"]),
+        }
+    )
+    counts = _daily(book, start, stop, risk, frequency)
+    aged = _daily(book, start, stop, risk, frequency * age_amount(age))
+    return Portfolio(listing, policies, book, counts, aged)
+
+
+def _daily(
+    book: Book, start: np.ndarray, stop: np.ndarray, risk: np.ndarray, frequency: np.ndarray
+) -> np.ndarray:
+    """The expected claims of each day and cell, from the policies then in force."""
+    days = len(book.dates)
+    opened, closed = (
+        np.bincount(day * CELLS + risk, frequency, (days + 1) * CELLS).reshape(-1, CELLS)
+        for day in (start, stop)
+    )
+    # Rounding in the running sum can leave -1e-19 where no policy is in force.
+    in_force = np.maximum((opened - closed).cumsum(axis=0), 0)[:days, ::2]
+    claims = in_force * book.day_frequency()[:, None]
+    material = book.material_share(np.arange(0, CELLS, 2), np.arange(days)[:, None])
+    return np.stack([claims * (1 - material), claims * material], axis=-1).reshape(days, CELLS)
