@@ -1,0 +1,1 @@
+"""How the one loss is minimised or sampled, on tensors."""
