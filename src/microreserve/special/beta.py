@@ -1,0 +1,74 @@
+"""The logarithm of the regularised incomplete beta function.
+
+On the logit scale the beta density is log-concave. As for the incomplete gamma function, the tail
+that leads away from the mode is integrated by one fixed rule, and the other is its complement.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from microreserve.special.logspace import log1mexp
+from microreserve.special.quadrature import DEPTH, by_blocks, decay_length, decay_rule, in_float64
+
+
+def log_betainc(a: Tensor | float, b: Tensor | float, x: Tensor | float) -> Tensor:
+    """log I_x(a, b): the log-probability that a beta variable of shapes a and b is below x."""
+    return _checked_tails(a, b, x)[0]
+
+
+def log_betaincc(a: Tensor | float, b: Tensor | float, x: Tensor | float) -> Tensor:
+    """log(1 - I_x(a, b)), accurate however deep the tail."""
+    return _checked_tails(a, b, x)[1]
+
+
+def log_beta(a: Tensor, b: Tensor) -> Tensor:
+    """The logarithm of the complete beta function."""
+    return a.lgamma() + b.lgamma() - (a + b).lgamma()
+
+
+def log_beta_tails(a: Tensor, b: Tensor, logit: Tensor) -> tuple[Tensor, Tensor]:
+    """Both log tails at x = sigmoid(logit), which keeps its digits near 0 and near 1 alike."""
+    (a, b, logit), dtype = in_float64(a, b, logit)
+    edge = logit.isinf()
+    lower = logit < torch.log((a + 1) / (b + 1))
+    # Mirror the upper tail on to a lower one: 1 - I_x(a, b) = I_(1-x)(b, a).
+    logit = torch.where(lower, logit, -logit).masked_fill(edge, -1.0)
+    normaliser = log_beta(a, b)
+    a, b = torch.where(lower, a, b), torch.where(lower, b, a)
+    log_x = logsigmoid(logit)
+    # Masked points only need a harmless value, on the right side of the mode.
+    x = log_x.exp().masked_fill(edge, 0.0)
+    # One step of I(a, b) = x^a (1 - x)^b / (a B(a, b)) + I(a + 1, b) shortens the integrand's tail.
+    total = a + b
+    rest = torch.log1p(total * x * by_blocks(_integral, a + 1, total + 1, x))
+    near = a * log_x + b * logsigmoid(-logit) - a.log() - normaliser + rest
+    near = near.masked_fill(edge, -math.inf)
+    far = log1mexp(near)
+    return torch.where(lower, near, far).to(dtype), torch.where(lower, far, near).to(dtype)
+
+
+def _checked_tails(a: Tensor | float, b: Tensor | float, x: Tensor | float) -> list[Tensor]:
+    (first, second, value), dtype = in_float64(a, b, x)
+    edge = (value == 0) | (value == 1)
+    inside = value.masked_fill(edge, 0.5)
+    logit = torch.where(edge, (value.detach() - 0.5) * math.inf, inside.log() - (-inside).log1p())
+    invalid = ~((first > 0) & (second > 0))
+    tails = log_beta_tails(first, second, logit)
+    return [tail.masked_fill(invalid, math.nan).to(dtype) for tail in tails]
+
+
+def _integral(a: Tensor, total: Tensor, x: Tensor) -> Tensor:
+    """The integral of exp(a v - total log1p(x expm1(v))) over v < 0."""
+    with torch.no_grad():
+        pull = total * x
+        end = -decay_length(a - pull, pull * (1 - x))
+        for _ in range(3):  # Newton's steps towards a fall of DEPTH, which end on the safe side
+            shrunk = x * end.expm1()
+            fall = total * shrunk.log1p() - a * end
+            end = end - (fall - DEPTH) / (total * (x + shrunk) / (1 + shrunk) - a)
+    nodes, weights = decay_rule(x.device)
+    v = nodes * end
+    return weights @ torch.addcmul(a * v, total, (x * v.expm1()).log1p(), value=-1).exp_() * -end

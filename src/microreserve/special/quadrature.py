@@ -1,0 +1,71 @@
+"""Fixed-rule quadrature that autograd can pass through.
+
+Nodes are placed without gradients, over a range outside which the integrand is negligible. The
+integral does not depend on that range, so derivatives of every order are those of the sum.
+Nodes run along the first dimension.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache, reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+DEPTH = 32.0  # an integrand is cut where its logarithm has fallen this far below its peak
+BLOCK = 2048  # points at a time on a CPU, so that all their nodes stay in the cache
+DEVICE_NODES = 192  # off the CPU, counting the nodes needed would make the host wait
+
+
+def in_float64(*values: Tensor | float) -> tuple[list[Tensor], torch.dtype]:
+    """The values as float64 tensors on one device, and the dtype that a result should have."""
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    device = max(tensors, key=Tensor.dim).device if tensors else None
+    dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+    dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.float64
+    return [torch.as_tensor(value, dtype=torch.float64, device=device) for value in values], dtype
+
+
+def by_blocks(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    """Apply a pointwise function of flat tensors to arguments that broadcast."""
+    arguments = torch.broadcast_tensors(*arguments)
+    shape = arguments[0].shape
+    flat = [argument.reshape(-1) for argument in arguments]
+    if len(flat[0]) <= BLOCK or not flat[0].is_cpu:
+        return function(*flat).reshape(shape)
+    blocks = zip(*(argument.split(BLOCK) for argument in flat), strict=True)
+    return torch.cat([function(*block) for block in blocks]).reshape(shape)
+
+
+@cache
+def decay_rule(device: torch.device) -> tuple[Tensor, Tensor]:
+    """Gauss-Legendre nodes on (0, 1), drawn towards 0 for an integrand that decays; and weights."""
+    stretch = 1.7  # with 24 nodes, the incomplete gamma and beta integrals are good to 1e-12
+    roots, weights = np.polynomial.legendre.leggauss(24)
+    grown = np.expm1(stretch * (roots + 1) / 2)
+    nodes = grown / math.expm1(stretch)
+    weights = weights * stretch / 2 * (grown + 1) / math.expm1(stretch)
+    with torch.inference_mode(False):  # the cached tensors must serve training too
+        return torch.tensor(nodes[:, None], device=device), torch.tensor(weights, device=device)
+
+
+def decay_length(slope: Tensor, curvature: Tensor) -> Tensor:
+    """A first guess, on the short side, at where a log-concave integrand has fallen by DEPTH."""
+    return torch.log1p(2 * DEPTH / (slope + torch.hypot(slope, (2 * DEPTH * curvature).sqrt())))
+
+
+def midpoints(lower: Tensor, upper: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """Even nodes, and their spacing, for an integrand like exp(-curvature * cosh(t)).
+
+    The midpoint rule converges geometrically on a smooth integrand that vanishes at both ends.
+    """
+    span = upper - lower
+    count = DEVICE_NODES
+    if span.is_cpu:
+        needed = span * (curvature + 7).sqrt() / 0.75
+        needed = needed[needed.isfinite()]
+        count = min(math.ceil(needed.max()), 4096) if len(needed) else 1
+    spacing = span / count
+    steps = torch.arange(0.5, count, dtype=span.dtype, device=span.device)
+    return torch.addcmul(lower, steps[:, None], spacing), spacing
