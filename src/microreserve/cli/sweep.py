@@ -1,0 +1,117 @@
+"""The `sweep` command: what to vary, and the runs that this stands for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from itertools import product
+from pathlib import Path
+from random import Random
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import Field
+
+from microreserve.cli.commands import command
+from microreserve.cli.config import option
+from microreserve.cli.options import Distributing
+from microreserve.cli.settings import Settings
+from microreserve.errors import InputError
+
+if TYPE_CHECKING:
+    from microreserve.report import Run
+
+
+class Config(Distributing):
+    """Run a grid or a random search of configs, and rank them.
+
+    Start the same sweep again to resume it: a run is redone only if it failed, or if its config
+    or its data have changed.
+    """
+
+    outputs = ("report.html", "results.csv")
+
+    base: Settings  # a config of any other command
+    simulate: Settings | None = None  # a config of `simulate`, whose claims the runs read
+    grid: Settings = Field({})  # dotted key: its values
+    random: Settings = Field({})  # dotted key: its values, or {low, high, log}
+    samples: int = Field(10, ge=1)
+    most_runs: int = Field(10_000, ge=1)
+    rank_by: str | None = option(None, "--rank-by", "KEY", "The figure of summary.json to rank by.")
+    best: Literal["lowest", "highest"] | None = None
+
+    @classmethod
+    def normalised(cls, settings: Mapping[str, Any], folder: Path | None = None) -> Settings:
+        settings = super().normalised(settings, folder)
+        for space in ("grid", "random"):
+            if isinstance(settings.get(space), dict):
+                settings[space] = _dotted(settings[space])
+        base = settings.get("base")
+        if folder and isinstance(base, dict) and "command" in base:
+            schema = command(base["command"]).Config
+            settings["base"] = schema.normalised(base, folder)
+            for space in filter(lambda each: isinstance(each, dict), map(settings.get, SPACES)):
+                for key, values in space.items():
+                    if schema.holds(key, Path) and isinstance(values, list):
+                        space[key] = [schema.normalised({key: v}, folder)[key] for v in values]
+        return settings
+
+    def points(self) -> list[Settings]:
+        """The values that each run gives the varied keys: each sample at each point of the grid."""
+        for key, values in self.grid.items():
+            if not isinstance(values, list) or not values or key in self.random:
+                raise InputError(f"grid.{key} must be a list, such as [1, 2], and not in random.")
+        samples = self.samples if self.random else 1
+        if (size := samples * math.prod(map(len, self.grid.values()))) > self.most_runs:
+            raise InputError(
+                f"This sweep has {size:,} runs, and the limit is {self.most_runs:,}. "
+                "Vary less, or raise most_runs."
+            )
+        rng = Random(self.seed)
+        drawn = [
+            {key: _draw(rng, key, space) for key, space in self.random.items()}
+            for _ in range(samples)
+        ]
+        grid = [dict(zip(self.grid, each, strict=True)) for each in product(*self.grid.values())]
+        return [sample | point for sample in drawn for point in grid]
+
+
+SPACES = ("grid", "random")
+
+
+def _dotted(space: Settings) -> Settings:
+    """Sections as dotted keys, down to lists and ranges."""
+    flat = {}
+    for key, value in space.items():
+        if isinstance(value, dict) and value and not value.keys() & {"low", "high"}:
+            flat |= {f"{key}.{rest}": each for rest, each in _dotted(value).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def _draw(rng: Random, key: str, space: Any) -> Any:
+    # Only `random` is promised to give the same numbers in every release of Python.
+    share = rng.random()
+    match space:
+        case [_, *_]:
+            return space[int(share * len(space))]
+        case {"low": int() | float() as low, "high": int() | float() as high, **rest} if (
+            rest in ({}, {"log": False}, {"log": True})
+            and (0 if rest.get("log") else -math.inf) < low <= high < math.inf
+        ):
+            whole = isinstance(low, int) and isinstance(high, int)
+            top = high + whole
+            value = low * (top / low) ** share if rest.get("log") else low + (top - low) * share
+            return math.floor(value) if whole else float(f"{value:.6g}")
+    raise InputError(
+        f"random.{key} must be a list, or a range such as {{low: 0.001, high: 0.1, log: true}}."
+    )
+
+
+def run(config: Config) -> Run:
+    from microreserve.cli.trials import plan, run_trials
+    from microreserve.report.sweep import sweep_report
+
+    trials = plan(config)
+    outcomes, redone = run_trials(trials, config)
+    return sweep_report(outcomes, redone, config.rank_by, config.best)
