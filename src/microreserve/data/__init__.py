@@ -1,0 +1,32 @@
+"""From files to checked claims, policies and tables."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from microreserve.data.claims import Claims, read_claims
+    from microreserve.data.columns import find_column
+    from microreserve.data.limits import Limits
+    from microreserve.data.policies import Policies, match_policies, read_policies
+    from microreserve.data.table import Table, read_table
+
+__all__ = [
+    "Claims",
+    "Limits",
+    "Policies",
+    "Table",
+    "find_column",
+    "match_policies",
+    "read_claims",
+    "read_policies",
+    "read_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that the command can check its limits without pandas.
+    if name in __all__:
+        for module in ("limits", "columns", "table", "claims", "policies"):
+            if found := getattr(import_module(f"{__name__}.{module}"), name, None):
+                return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,140 @@
+"""Workbooks, Parquet files and DataFrames, whose cells have types of their own."""
+
+import io
+import re
+import zipfile
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from microreserve.data.columns import cell_text, matching, series, strings
+from microreserve.data.layout import HEAD, Cells, find_header, named
+from microreserve.data.limits import check
+from microreserve.data.unpack import refusing
+from microreserve.errors import InputError, unknown
+
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>/]*>')
+
+
+def read_workbook(data: bytes, name: str, sheet: str | int | None, expect: Sequence[str]) -> Cells:
+    """The cells of the chosen sheet, or of the first that has the expected columns."""
+    with refusing(name, "a workbook", CalamineError):
+        if data.startswith(b"PK"):
+            _check_extent(zipfile.ZipFile(io.BytesIO(data)), name)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        if sheet is not None:
+            titles = [_find_sheet(book.sheet_names, sheet)]
+        else:
+            titles = [
+                each.name
+                for each in book.sheets_metadata
+                if each.typ == SheetTypeEnum.WorkSheet and each.visible == SheetVisibleEnum.Visible
+            ]
+        best: tuple[tuple[int, bool], str, Any, int, list[str]] | None = None
+        scores = {}
+        for title in titles:
+            page = book.get_sheet_by_name(title)
+            check("rows", page.height - 1, name)
+            check("columns", page.width, name)
+            top = page.to_python(skip_empty_area=False, nrows=HEAD) if page.height else []
+            head = [[cell_text(cell) for cell in row] for row in top]
+            if any(map(any, head)):
+                at = find_header(head, expect)
+                scores[title] = (named(head[at], expect), page.width > 1 and page.height > 2)
+                if best is None or scores[title] > best[0]:
+                    best = scores[title], title, page, at, head[at]
+        if best is None:
+            raise InputError(f"{name} has no table in the first {HEAD} rows of the sheet.")
+        score, title, page, at, header = best
+        rows = page.to_python(skip_empty_area=False)[at + 1 :]
+    columns = [
+        _typed(pd.Series([row[i] for row in rows], dtype=object)) for i in range(len(header))
+    ]
+    cells = Cells(header, columns, at + 2 + np.arange(len(rows)))
+    if others := [f'"{other}"' for other in scores if other != title and scores[other] == score]:
+        cells.notes.append(
+            f'Only the sheet "{title}" of {name} was read, not {", ".join(others)}. '
+            "Choose another with --sheet."
+        )
+    return cells
+
+
+def _find_sheet(titles: list[str], sheet: str | int) -> str:
+    """A sheet by its name, or else by its place counted from 1."""
+    if found := matching(titles, sheet):
+        return found[0]
+    if str(sheet) in map(str, range(1, len(titles) + 1)):
+        return titles[int(sheet) - 1]
+    raise unknown("sheet", sheet, titles)
+
+
+def _check_extent(archive: zipfile.ZipFile, name: str) -> None:
+    """A sheet is loaded as a full rectangle, so one far-off cell can take all the memory."""
+    for member in archive.namelist():
+        height = width = 0
+        with archive.open(member) as stream:  # reading to the end also tests the checksum
+            tail = b""
+            while chunk := stream.read(1 << 22):
+                found = _FILLED_CELL.findall(tail + chunk) if "sheet" in member else []
+                tail = chunk[-200:]
+                for letters in {letters for letters, _ in found}:
+                    width = max(width, sum((c - 64) * 26**i for i, c in enumerate(letters[::-1])))
+                height = max([height, *map(int, {digits for _, digits in found})])
+                check("columns", width, name)
+                check("rows", height - 1, name)
+                check("file_mb", height * width * 32 / 1e6, name)
+
+
+def read_parquet(data: bytes, name: str) -> Cells:
+    """The cells of a Parquet file; its rows are numbered from 1."""
+    with refusing(name, "a Parquet file", pa.ArrowException, LookupError, TypeError):
+        meta = pyarrow.parquet.read_metadata(pa.BufferReader(data))
+        check("rows", meta.num_rows, name)
+        check("columns", meta.num_columns, name)
+        stored = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
+        check("file_mb", max(stored, 8 * meta.num_rows * meta.num_columns) / 1e6, name)
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
+        batches, size = [], 0
+        for batch in file.iter_batches(4096, use_threads=False):  # repeated text swells when read
+            size += batch.nbytes
+            check("file_mb", size / 1e6, name)
+            batches.append(batch)
+        table = pa.Table.from_batches(batches, file.schema_arrow)
+        table.validate(full=True)
+        return read_frame(table.to_pandas(date_as_object=False, use_threads=False), name)
+
+
+def read_frame(frame: pd.DataFrame, name: str) -> Cells:
+    """The cells of a DataFrame, with any named index as columns; its rows are numbered from 1."""
+    check("rows", len(frame), name)
+    check("columns", frame.shape[1], name)
+    header = [
+        " ".join(filter(None, map(cell_text, key if isinstance(key, tuple) else [key])))
+        for key in frame.columns
+    ]
+    columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
+    for level, key in reversed(list(enumerate(frame.index.names))):
+        if key is not None and cell_text(key) not in header:
+            header.insert(0, cell_text(key))
+            columns.insert(0, pd.Series(frame.index.get_level_values(level)))
+    columns = [_typed(column.reset_index(drop=True)) for column in columns]
+    return Cells(header, columns, 1 + np.arange(len(frame)))
+
+
+def _typed(column: pd.Series) -> pd.Series:
+    """A column with its blanks missing, and of one type if its cells are."""
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = pa.array(column).to_pandas(date_as_object=False)
+    if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
+        blank = [isinstance(cell, str) and not cell_text(cell) for cell in column]
+        return column.mask(np.array(blank, bool)).infer_objects()
+    if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
+        return series(strings(column))
+    return column

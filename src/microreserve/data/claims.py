@@ -1,0 +1,235 @@
+"""Read and check a listing of claims."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+
+from microreserve.data.columns import counted, fold, quoted
+from microreserve.data.dates import Dates, parse_date, parse_dates, possible
+from microreserve.data.grid import Grid, Source, read_grid
+from microreserve.data.limits import check
+from microreserve.data.records import (
+    TOLERANCE,
+    Records,
+    Sieve,
+    assemble,
+    identifiers,
+    money,
+    optional_column,
+    rejected_rows,
+    require_distinct,
+    timestamps,
+)
+from microreserve.data.resolution import heaping, precedes
+from microreserve.data.table import announce, listed
+from microreserve.errors import InputError
+
+_CLAIM_NUMBER = re.compile(
+    r"(claim|clm)(number|num|no|nr|nbr|id|ref|reference|key|#)|claim|schaden(nummer|nr)"
+)
+_YEAR = np.timedelta64(366, "D")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Claims(Records):
+    """One row for each claim: `accident_date`, `report_date`, any `amount` and `policy_id`."""
+
+    rows_before_since: int = 0  # left out on request, so not part of `rows_read`
+
+    _roles: ClassVar[dict[str, str]] = {
+        "accident": "accident_date",
+        "report": "report_date",
+        "amount": "amount",
+        "policy_id": "policy_id",
+    }
+
+    def _summary(self) -> str:
+        text = f"{counted(len(self), 'claim')} from {self.name}"
+        if len(self):
+            first, last = self.frame["accident_date"].min(), self.frame["report_date"].max()
+            text += f", accidents from {first:%Y-%m-%d}, reports to {last:%Y-%m-%d}"
+        return f"{text}; {len(self.rejected):,} set aside"
+
+
+def read_claims(
+    source: Source | Claims,
+    *,
+    accident: str = "accident_date",
+    report: str = "report_date",
+    amount: str | Literal[False] | None = None,
+    policy_id: str | Literal[False] | None = None,
+    since: object = None,
+    categorical: Sequence[str] = (),
+    date_format: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    strict: bool = False,
+) -> Claims:
+    """Read a file or a DataFrame with one row for each claim.
+
+    `amount` and `policy_id` default to the columns of those names, if there are such; False
+    ignores them. `since` keeps the accidents from that date on. Bad rows go to `rejected`, unless
+    they are over 5% or `strict` is set: then the source is refused.
+    """
+    if isinstance(source, Claims):
+        return source
+    start = None if since is None else parse_date(since, "--since", date_format)
+    saved: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    grid = read_grid(source, expect=[accident, report], **saved)
+    dated = [grid.column(accident, "--accident"), grid.column(report, "--report")]
+    roles = {
+        "accident_date": dated[0],
+        "report_date": dated[1],
+        "amount": optional_column(grid, amount, "amount", "--amount"),
+        "policy_id": optional_column(grid, policy_id, "policy_id", "--policy-id"),
+    }
+    require_distinct(grid, roles)
+    dates = parse_dates([grid.frame[column] for column in dated], date_format, grid.place)
+    grid.notes += dates.notes
+    sieve = _sift(grid, dated, dates, start)
+    reasons, kept = sieve.settle(strict, grid.notes), sieve.kept
+    accidents, reports = (days[kept] for days in dates.days)
+    span = (reports.max() - accidents.min()).astype(int) / 365.25
+    check("history_years", span, f"{grid.name}, with accidents from {accidents.min()},")
+
+    values: dict[str, Any] = dict(zip(roles, map(timestamps, dates.days), strict=False))
+    if roles["amount"]:
+        values["amount"] = money(grid, roles["amount"], kept, strict)
+    if roles["policy_id"]:
+        values["policy_id"] = identifiers(grid.frame[roles["policy_id"]])
+    numbered = [name for name in grid.frame if _CLAIM_NUMBER.fullmatch(fold(name))]
+    frame = assemble(grid, roles, values, listed(categorical), kept)
+    for name in numbered[:1]:
+        grid.notes += _repeats(grid.frame[name][kept])
+    grid.notes += _coarseness(dated, [accidents, reports], dates.resolution)
+    grid.notes += _cut_by_report(accidents, reports, dates.resolution)
+    grid.notes += _strays(grid, np.flatnonzero(kept), accidents, reports)
+    announce(grid.notes)
+    options = {
+        "accident": accident,
+        "report": report,
+        "amount": amount,
+        "policy_id": policy_id,
+        "since": None if start is None else f"{start:%Y-%m-%d}",
+        "categorical": listed(categorical),
+        "date_format": date_format,
+        "strict": strict,
+        **saved,
+    }
+    return Claims(
+        frame,
+        grid.lines[kept],
+        grid.name,
+        grid.notes,
+        options,
+        rejected_rows(grid.frame[sieve.bad], grid.lines[sieve.bad], reasons),
+        dict(zip(roles, dates.resolution, strict=False)),
+        rows_before_since=int((~sieve.considered).sum()),
+    )
+
+
+def _sift(grid: Grid, columns: list[str], dates: Dates, since: pd.Timestamp | None) -> Sieve:
+    accidents, reports = dates.days
+    sieve = Sieve(len(accidents), grid.place)
+    sieve.add_misplaced(grid)
+    if since is not None:
+        start = np.full_like(accidents, np.datetime64(since.date()))
+        early = precedes(accidents, start, dates.resolution[0].replace("week", "day"))
+        sieve.considered = ~(early & possible(accidents)) | sieve.bad
+        if not sieve.considered.any():
+            raise InputError(
+                f"{grid.name} has no accident from {since:%Y-%m-%d} on: the last is on "
+                f"{accidents.max()}. Pass an earlier --since."
+            )
+    for column, days in zip(columns, dates.days, strict=True):
+        sieve.add_bad_dates(grid.frame[column], days)
+    sieve.add(
+        dates.backwards(),
+        lambda row: f'"{columns[1]}" ({reports[row]}) is before "{columns[0]}" ({accidents[row]})',
+        "Check that --accident and --report are not swapped, and any --date-format.",
+    )
+    # A report mistyped into the future would become the default valuation date. Simulated files
+    # run into the future too, but without a leap.
+    usual = _bulk(reports[sieve.kept])
+    if usual is not None:
+        sieve.add(
+            reports > max(usual[1], np.datetime64("today") + 1),
+            lambda row: f'"{columns[1]}" ({reports[row]}) is in the future',
+            "Correct the dates.",
+        )
+    return sieve
+
+
+def _bulk(days: np.ndarray, gap: np.timedelta64 = _YEAR) -> tuple[Any, Any] | None:
+    """The first and last date, without the few that a long gap parts from all the others."""
+    if len(days) < 1 / TOLERANCE:
+        return None
+    ordered = np.sort(days.view(np.int64)).view(days.dtype)
+    breaks = np.flatnonzero(np.diff(ordered) > gap) + 1
+    few = TOLERANCE * len(days)
+    first = breaks[breaks <= few].max(initial=0)
+    return ordered[first], ordered[breaks[breaks >= len(days) - few].min(initial=len(days)) - 1]
+
+
+def _strays(grid: Grid, rows: np.ndarray, accidents: np.ndarray, reports: np.ndarray) -> list[str]:
+    notes = []
+    if (usual := _bulk(accidents, 10 * _YEAR)) and accidents.min() < usual[0]:
+        notes.append(
+            f"{grid.place(rows[accidents.argmin()])}: the accident on {accidents.min()} is over "
+            f"ten years before the rest, which start on {usual[0]}. If it is a slip, correct it "
+            f"or pass --since {usual[0]}."
+        )
+    if (usual := _bulk(reports)) and reports.max() > usual[1]:
+        notes.append(
+            f"{grid.place(rows[reports.argmax()])}: the report on {reports.max()} is over a year "
+            f"after the rest, which end on {usual[1]}. If it is a slip, correct it or pass "
+            "--valuation."
+        )
+    return notes
+
+
+def _repeats(cells: pd.Series) -> list[str]:
+    known = cells.dropna()
+    if known.is_unique or (numbers := identifiers(known).dropna()).is_unique:
+        return []
+    repeated = numbers[numbers.duplicated()]
+    return [
+        f'"{cells.name}" repeats an earlier value in {counted(len(repeated), "row")}, such as '
+        f"{quoted(repeated.iloc[0])}. Each row counts as one claim: if this is a listing of "
+        "payments, reduce it to one row for each claim."
+    ]
+
+
+def _coarseness(columns: list[str], dates: list[np.ndarray], resolution: list[str]) -> list[str]:
+    notes = []
+    for column, days, period in zip(columns, dates, resolution, strict=True):
+        if period != "day":
+            notes.append(f'"{column}" gives only the {period}, and is not taken as an exact day.')
+        elif heap := heaping(days):
+            notes.append(
+                f'{heap[0]:.0%} of "{column}" falls on {heap[1]} of a month. These are taken as '
+                "exact days; if they stand for whole months, write the whole column as months."
+            )
+    return notes
+
+
+def _cut_by_report(accidents: np.ndarray, reports: np.ndarray, resolution: list[str]) -> list[str]:
+    """Warn if many accidents are so early that half their like would precede the first report."""
+    first = reports.min()
+    early = precedes(accidents, np.full_like(accidents, first), *resolution)
+    if early.sum() < 10:
+        return []
+    delays = (reports - accidents).astype(int)
+    median = np.median(delays if early.all() else delays[~early])
+    if ((first - accidents[early]).astype(int) > median).sum() < 10:
+        return []
+    return [
+        f"The first report is on {first}, but {early.sum():,} accidents are earlier, back to "
+        f"{accidents.min()}. The file seems cut by report date, so those accidents lack their "
+        f"quick claims and delays will look too long. Pass --since {first}."
+    ]

@@ -1,0 +1,176 @@
+"""The one way in: any file or DataFrame becomes a grid of cells under a header."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from microreserve.data.binary import read_frame, read_parquet, read_workbook
+from microreserve.data.columns import cell_text, counted, find_column, fold, quoted
+from microreserve.data.delimited import read_delimited
+from microreserve.data.layout import Cells, foot, is_value
+from microreserve.data.numbers import AmbiguousNumberError, Numbers, decimal_marks, parse_numbers
+from microreserve.data.unpack import read_bytes, to_utf8, unpack
+from microreserve.errors import InputError
+
+Source: TypeAlias = str | PathLike[str] | pd.DataFrame
+
+
+@dataclass
+class Grid:
+    """A table's cells as they were written, without titles, blank rows and totals."""
+
+    frame: pd.DataFrame
+    lines: np.ndarray  # where each row is in the source
+    name: str
+    unit: str  # "line" or "row"
+    notes: list[str]  # what the user should be told
+    separator: str | None = None
+    decimal: str | None = None
+    faults: dict[int, str] = field(default_factory=dict)  # rows whose cells cannot be placed
+    short: Sequence[int] = ()  # rows with fewer fields than the header
+    repeated: Sequence[str] = ()  # names that head several different columns
+
+    def place(self, row: int) -> str:
+        """A row's place for a message, such as "claims.csv, line 212"."""
+        return f"{self.name}, {self.unit} {self.lines[row]}"
+
+    def column(self, name: object, option: str | None = None) -> str:
+        """The header that a user's name for a column means; `option` is the flag that names it."""
+        try:
+            found = find_column(self.frame, name)
+        except InputError as error:
+            mend = f" Name the column with {option}." if option else ""
+            if 2 * sum(map(is_value, self.frame.columns)) >= self.frame.shape[1]:
+                mend = " If these are values, add a header row that names the columns."
+            raise InputError(f"{self.name}: {error}{mend}") from None
+        if found in self.repeated:
+            raise InputError(
+                f'{self.name} has several columns named "{found}". Rename all but one.'
+            )
+        return found
+
+    def require_whole_rows(self) -> None:
+        """Refuse a grid with a row whose cells cannot be placed under the header."""
+        for row, fault in self.faults.items():
+            raise InputError(f"{self.place(row)}: {fault}.")
+
+    def numbers(self, *columns: str) -> Numbers:
+        """Columns, one after the other, as numbers with one decimal mark."""
+        parts = [self.frame[column] for column in columns]
+        if len({part.dtype for part in parts}) > 1:
+            parts = [part.astype(object) for part in parts]
+        cells = pd.concat(parts, ignore_index=True)
+        try:
+            return parse_numbers(cells, self.decimal, self.separator)
+        except AmbiguousNumberError as error:
+            marks = set().union(*(decimal_marks(other) for _, other in self.frame.items()))
+            if len(marks) == 1:
+                return parse_numbers(cells, marks.pop())
+            index, row = divmod(error.row, len(self.frame))
+            raise InputError(f'{self.place(row)}, column "{columns[index]}": {error}') from None
+
+    def strict_numbers(self, *columns: str) -> np.ndarray:
+        """Columns as a matrix of numbers, NaN where missing; an unreadable cell is refused."""
+        numbers = self.numbers(*columns)
+        if numbers.unreadable.any():
+            index, row = divmod(int(numbers.unreadable.argmax()), len(self.frame))
+            raise InputError(
+                f"{self.unreadable(columns[index], row, numbers)} Correct it or leave it blank."
+            )
+        return numbers.values.reshape(len(columns), -1).T
+
+    def unreadable(self, column: str, row: int, numbers: Numbers) -> str:
+        """The sentence that points at a cell that is not a number."""
+        count = int(numbers.unreadable.sum())
+        return (
+            f'{self.place(row)}: "{column}" has {quoted(self.frame[column].iloc[row])}, which is '
+            f"not a number like the others ({counted(count, 'such cell')})."
+        )
+
+
+def read_grid(
+    source: Source,
+    *,
+    expect: Sequence[str] = (),
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Grid:
+    """Read any source; the names in `expect` help to find the sheet and the header."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f'The decimal mark must be "." or ",", not {decimal!r}.')
+    if isinstance(source, pd.DataFrame):
+        return _tidy(read_frame(source, "The DataFrame"), "DataFrame", "row", decimal, False)
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"Pass a path or a pandas DataFrame, not a {type(source).__name__}.")
+    name = str(source)
+    data = unpack(read_bytes(source), name)
+    if data.startswith(b"PAR1\x15"):
+        return _tidy(read_parquet(data, name), name, "row", decimal, False)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _tidy(read_workbook(data, name, sheet, expect), name, "row", decimal, True)
+    notes: list[str] = []
+    cells = read_delimited(to_utf8(data, name, encoding, notes), name, expect)
+    cells.notes += notes
+    return _tidy(cells, name, "line", decimal, True)
+
+
+def _tidy(cells: Cells, name: str, unit: str, decimal: str | None, laid_out: bool) -> Grid:
+    """Name the columns; from a sheet `laid_out` by hand, drop the rows that are not data."""
+    columns, repeated = _name_columns(cells)
+    frame = pd.DataFrame(columns, copy=False)
+    grid = Grid(frame, cells.lines, name, unit, cells.notes, cells.separator, decimal)
+    grid.repeated = repeated
+    rows = _data_rows(grid) if laid_out and columns else np.arange(len(frame))
+    if len(rows) == 0:
+        raise InputError(f"{name} has no rows of data below its header.")
+    if len(rows) < len(frame):
+        grid.frame, grid.lines = frame.take(rows).reset_index(drop=True), cells.lines[rows]
+    if cells.widths is not None:
+        widths, width = cells.widths[rows], len(cells.header)
+        grid.short = np.flatnonzero(widths < len(np.trim_zeros(list(map(len, cells.header)), "b")))
+        grid.faults = {
+            int(row): f"the row has {widths[row]} fields and the header {width}; a cell that "
+            "holds the separator needs quotation marks"
+            for row in np.flatnonzero(widths > width)
+        }
+    return grid
+
+
+def _name_columns(cells: Cells) -> tuple[dict[str, pd.Series], list[str]]:
+    columns: dict[str, pd.Series] = {}
+    repeated = []
+    for place, (header, column) in enumerate(zip(cells.header, cells.columns, strict=True), 1):
+        if not header and column.isna().all():
+            continue
+        name = " ".join(header.split()) or f"column {place}"
+        if name in columns and columns[name].equals(column):
+            continue
+        if name in columns:
+            repeated.append(name)
+        while name in columns:
+            name = f"{name} (column {place})"
+        columns[name] = column
+    return columns, repeated
+
+
+def _data_rows(grid: Grid) -> np.ndarray:
+    frame = grid.frame
+    keep = frame.notna().any(axis=1).to_numpy(copy=True)
+    first = frame.iloc[:, 0]
+    if not pd.api.types.is_numeric_dtype(first.dtype):
+        # Files joined end to end repeat their header, and database tools rule it off.
+        for row in np.flatnonzero(first.isin([frame.columns[0]])):
+            keep[row] = list(map(fold, map(cell_text, frame.iloc[row]))) != list(map(fold, frame))
+        if len(frame) and all(cell_text(cell).startswith("--") for cell in frame.iloc[0]):
+            keep[0] = False
+    rows = np.flatnonzero(keep)
+    left_out = foot(frame if keep.all() else frame.take(rows))
+    for row, what in zip(rows[::-1], left_out, strict=False):
+        text = next(filter(None, map(cell_text, frame.iloc[row])), "")
+        grid.notes.append(f"{grid.place(row)} ({quoted(text)}) is {what}, and was left out.")
+    return rows[: len(rows) - len(left_out)]

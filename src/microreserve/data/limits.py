@@ -1,0 +1,64 @@
+"""Bounds on the size of a job, so that a slip is refused before it fills the memory."""
+
+from contextvars import ContextVar
+from dataclasses import dataclass, fields
+from typing import Self
+
+from microreserve.errors import InputError
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The largest job that is accepted; `with Limits(rows=50_000_000): ...` changes it."""
+
+    rows: int = 10_000_000  # of one input
+    columns: int = 5_000  # of one input
+    file_mb: int = 2_000  # of an input or a checkpoint, once unpacked
+    levels: int = 50_000  # of one categorical feature
+    history_years: int = 120  # from the first accident to the last report
+    output_rows: int = 1_000_000  # of one table of results
+    paths: int = 10_000_000  # simulated
+    config_kb: int = 1_000
+    config_depth: int = 20
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+                raise InputError(
+                    f"limits.{field.name} must be a whole number from 1, not {value!r}."
+                )
+
+    def __enter__(self) -> Self:
+        _ENTERED.set((*_ENTERED.get(), self))
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        _ENTERED.set(_ENTERED.get()[:-1])
+
+
+_ENTERED: ContextVar[tuple[Limits, ...]] = ContextVar("limits", default=())
+_UNITS = {
+    "file_mb": "MB once unpacked",
+    "history_years": "years of history",
+    "output_rows": "rows of output",
+    "paths": "simulated paths",
+    "config_kb": "kB",
+    "config_depth": "levels of nesting",
+}
+
+
+def in_force() -> Limits:
+    """The limits of the innermost `with` block, or the defaults."""
+    entered = _ENTERED.get()
+    return entered[-1] if entered else Limits()
+
+
+def check(limit: str, size: float, subject: str = "The request") -> None:
+    """Refuse a size past the named limit, as in `check("levels", n, 'The feature "zip"')`."""
+    most = getattr(in_force(), limit)
+    if size > most:
+        raise InputError(
+            f"{subject} has more than the limit of {most:,} {_UNITS.get(limit, limit)}. If that "
+            f"is meant, raise it with --set limits.{limit}=N (in Python, `with Limits({limit}=N)`)."
+        )

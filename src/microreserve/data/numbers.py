@@ -1,0 +1,176 @@
+"""Numbers as people write them: decimal commas, thousands marks, currencies and brackets."""
+
+import numbers
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from microreserve.data.columns import SPACES, flags, quoted, strings
+from microreserve.errors import InputError
+
+_MISSING_WORDS = (
+    r"na|n/a|n\.a\.?|#n/a|#na|<na>|-?nan|nat|null|\(null\)|\\n|none|nil|missing|unknown|"
+    r"\(blank\)|\(empty\)|tbd|tbc|k\.a\.|n/d|n\.d\.|#nv|[.?\x{2013}\x{2014}-]+"
+)
+MISSING = rf"(?i)^(?:{_MISSING_WORDS})$"
+_CURRENCY = (
+    r"(?:US|AU|A|CA|C|NZ|HK|S|R)?\$|\p{Sc}|USD|EUR|GBP|CHF|AUD|CAD|NZD|JPY|CNY|HKD|SGD|INR|ZAR|"
+    r"SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|kr\.?|Fr\.|Rs\.?|zł|Kč|Ft|円|元"
+)
+_GAP = rf"['\x{{2019}}{SPACES}]"
+
+
+def _body(mark: str, other: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:[{other}_]\d\d)*[{other}_]\d{{3}})+"  # also India's 12,34,567
+    return rf"^(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?$"
+
+
+_BODIES = {".": _body(".", ","), ",": _body(",", ".")}
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A column read as numbers."""
+
+    values: np.ndarray  # float64; NaN where missing or unreadable
+    unreadable: np.ndarray  # cells that are neither a number nor a spelling of missing
+    currencies: tuple[str, ...] = ()
+
+
+class AmbiguousNumberError(InputError):
+    """Nothing shows whether a mark parts thousands or decimals."""
+
+    def __init__(self, row: int, cell: str) -> None:
+        self.row = row
+        super().__init__(
+            f"{quoted(cell)} could have a decimal mark or a thousands mark. Say which is the "
+            'decimal mark with --decimal "." or --decimal ",".'
+        )
+
+
+def parse_numbers(
+    column: pd.Series, decimal: str | None = None, separator: str | None = None
+) -> Numbers:
+    """Read a column as numbers, finding the decimal mark from all of it unless it is given."""
+    if pd.api.types.is_numeric_dtype(column.dtype) and column.dtype.kind != "c":
+        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return Numbers(values, np.zeros(len(column), bool))
+    native = _native(column)
+    written = _parse_text(
+        strings(column.mask(native) if native.any() else column), decimal, separator
+    )
+    if native.any():
+        written.values[native] = [float(cell) for cell in column[native]]
+    return written
+
+
+def decimal_marks(column: pd.Series) -> set[str]:
+    """The decimal mark that a column of written numbers shows beyond doubt, if any."""
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return set()
+    body = _Written(strings(column.mask(_native(column)))).body
+    point, comma = (flags(pc.match_substring_regex(body, _BODIES[mark])) for mark in ".,")
+    if 2 * (point | comma).sum() < len(body) - body.null_count:
+        return set()
+    return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+
+def _native(column: pd.Series) -> np.ndarray:
+    """The cells that hold a number already, as a spreadsheet's do among its text."""
+    if column.dtype != object:
+        return np.zeros(len(column), bool)
+    return np.array([isinstance(cell, numbers.Real | Decimal) for cell in column], bool)
+
+
+class _Written:
+    """Written numbers taken apart into digits with marks, a sign and a currency."""
+
+    def __init__(self, text: pa.Array) -> None:
+        gap = f"[{SPACES}]*"
+        minus = r"[-\x{2212}\x{2013}]"
+        parts = pc.extract_regex(
+            text,
+            rf"^'?(?P<a>[(+]|{minus})?{gap}(?P<before>{_CURRENCY})?{gap}(?P<b>[(+]|{minus})?{gap}"
+            rf"(?P<body>[.,]?\d(?:[\d.,]|{_GAP}\d)*(?:[eE][+-]?\d+)?|(?i:inf|infinity)|∞|-)"
+            rf"(?:[.,]-+)?{gap}(?P<c>\)|-)?{gap}(?P<after>{_CURRENCY}|%)?{gap}(?P<d>\))?$",
+        )
+        a, before, b, body, c, after, d = parts.flatten()
+        nothing = pa.scalar("", text.type)
+        sign = pc.binary_join_element_wise(a, b, c, d, nothing)
+        self.negative = flags(pc.match_substring_regex(sign, rf"^(?:\(\)|{minus})$"))
+        signed = self.negative | flags(pc.is_in(sign, pa.array(["", "+"], text.type)))
+        unit = pc.binary_join_element_wise(before, after, nothing)
+        self.percent = flags(pc.equal(unit, "%"))
+        self.currencies = tuple(sorted(set(unit.unique().to_pylist()) - {None, "", "%"}))
+        # The accounting format writes zero as a dash beside the currency sign.
+        dash = flags(pc.equal(body, "-"))
+        body = pc.if_else(dash & flags(pc.not_equal(unit, "")), pa.scalar("0", text.type), body)
+        self.body = pc.if_else(signed, pc.replace_substring_regex(body, _GAP, "_"), None)
+
+
+def _parse_text(text: pa.Array, decimal: str | None, separator: str | None) -> Numbers:
+    if decimal != "," and (values := _plain(text, sure=decimal == ".")) is not None:
+        return Numbers(values, np.zeros(len(text), bool))
+    coded = text.dictionary_encode(null_encoding="encode")
+    cells, codes = coded.dictionary, coded.indices.to_numpy()
+    missing = flags(pc.match_substring_regex(cells, MISSING)) | flags(cells.is_null())
+    written = _Written(cells)
+    body = written.body
+    fits = {mark: flags(pc.match_substring_regex(body, _BODIES[mark])) for mark in ".,"}
+    mark = decimal or _decimal_mark(body, fits, separator)
+    if mark is None:
+        row = int(np.argmax(flags(pc.match_substring_regex(body, "[.,]"))[codes]))
+        raise AmbiguousNumberError(row, text[row].as_py())
+    digits = pc.if_else(fits[mark], body, None)
+    for old, new in (("_", ""), ("," if mark == "." else ".", ""), (",", ".")):
+        digits = pc.replace_substring(digits, old, new)
+    values = digits.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+    values[flags(pc.match_substring_regex(body, "^[iI∞]"))] = np.inf
+    values[written.negative] *= -1
+    values[written.percent] /= 100
+    for word, value in (("true", 1.0), ("false", 0.0)):
+        values[flags(pc.equal(pc.ascii_lower(cells), word))] = value
+    return Numbers(values[codes], (np.isnan(values) & ~missing)[codes], written.currencies)
+
+
+def _plain(text: pa.Array, sure: bool) -> np.ndarray | None:
+    """The usual case at full speed: numbers as a program writes them, with a sure decimal point."""
+    try:
+        values = text.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+    except pa.ArrowInvalid:
+        return None
+    point = pc.find_substring(text, ".")
+    pointed = flags(pc.greater_equal(point, 0))
+    three_places = flags(pc.equal(pc.subtract(pc.binary_length(text), point), 4))
+    return values if sure or not pointed.any() or (pointed & ~three_places).any() else None
+
+
+def _decimal_mark(body: pa.Array, fits: dict[str, np.ndarray], separator: str | None) -> str | None:
+    """The mark that most cells need. If all are like 1.234 or 1,234, the habits of the file."""
+    points, commas = (fits["."] & ~fits[","]).sum(), (fits[","] & ~fits["."]).sum()
+    if points or commas:
+        return "." if points >= commas else ","
+    dotted, commaed = (flags(pc.match_substring(body, mark)) & fits["."] for mark in ".,")
+    if not (dotted | commaed).any():
+        return "."
+    # Three fixed decimals leave no bare 567 beside 1.234, and trimmed ones leave no 1.230.
+    bare = flags(pc.match_substring_regex(body, r"^[1-9]\d{0,2}$")).any()
+    padded = flags(pc.match_substring_regex(body, r"[.,]\d\d0$")).any()
+    grouped = bare and padded
+    if dotted.any() and commaed.any():
+        return None
+    if commaed.any():
+        return "." if separator == "," or (grouped and separator != ";") else None
+    if separator == ";":
+        return "," if grouped else None
+    return None if grouped else "."
+
+
+def looks_like_number(cell: str) -> bool:
+    """A quick test of one cell, for telling a header from a row of values."""
+    return re.fullmatch(r"[-+($€£ ]*\d[\d.,' \xa0]*([eE][-+]?\d+)?[)%€ ]*", cell) is not None

@@ -1,0 +1,190 @@
+"""From a path to its bytes, unpacked, and from bytes in any usual encoding to UTF-8."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from microreserve.data.limits import check
+from microreserve.errors import InputError
+
+ARCHIVE_ERRORS = (
+    OSError,
+    EOFError,
+    ValueError,
+    OverflowError,
+    RuntimeError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+)
+_CHUNK = 1 << 22
+_PACKED: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@contextmanager
+def refusing(name: str, what: str, *errors: type[BaseException]) -> Iterator[None]:
+    """Turn a library's complaint about a broken file into a message."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (*ARCHIVE_ERRORS, *errors) as error:
+        raise InputError(
+            f"{name} cannot be read as {what}: it is cut off, damaged or locked by a password. "
+            "Save or copy it again."
+        ) from error
+
+
+def read_bytes(path: str | PathLike[str]) -> bytes:
+    """The content of a file or a pipe, within the limit on size."""
+    try:
+        file = Path(path).expanduser()
+        if file.is_dir():
+            raise InputError(f"{path} is a folder. Name a file in it.")
+        check("file_mb", file.stat().st_size / 1e6, str(path))
+        if file.is_char_device() or file.is_block_device():
+            raise InputError(f"{path} is a device. Name a file.")
+        with file.open("rb") as stream:
+            return stream.read() if file.is_file() else b"".join(_chunks(stream, str(path)))
+    except InputError:
+        raise
+    except FileNotFoundError:
+        beside = [each.name for each in file.parent.glob("*")]
+        nearest = get_close_matches(file.name, beside, n=1)
+        hint = f"Did you mean {file.parent / nearest[0]}?" if nearest else "Check the path."
+        raise InputError(f"There is no file {path}. {hint}") from None
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from error
+
+
+def unpack(data: bytes, name: str) -> bytes:
+    """What is inside a gzip, bzip2, xz or one-file zip; anything else as it is."""
+    with refusing(name, "a compressed file or a workbook"):
+        for magic, opener in _PACKED.items():
+            if re.match(magic, data):
+                return _measured(opener, data, name)
+        if data.startswith(b"PK\x03\x04"):
+            archive = zipfile.ZipFile(io.BytesIO(data))
+            check_archive(archive, name)
+            members = [m for m in archive.namelist() if not re.search(r"^__MACOSX|/$", m)]
+            if {"[Content_Types].xml", "mimetype"} & set(members):
+                return data
+            if len(members) != 1:
+                raise InputError(f"{name} holds {len(members)} files. Unpack it and name one.")
+            return _measured(lambda _: archive.open(members[0]), data, name)
+    return data
+
+
+def check_archive(archive: zipfile.ZipFile, name: str) -> None:
+    """Refuse a zip whose members are too large together."""
+    check("file_mb", sum(member.file_size for member in archive.infolist()) / 1e6, name)
+
+
+def _measured(opener: Callable[..., Any], data: bytes, name: str) -> bytes:
+    # The first pass keeps nothing, so a file that swells past a limit costs no memory.
+    lines = 0
+    with opener(io.BytesIO(data)) as stream:
+        for chunk in _chunks(stream, name):
+            lines += chunk.count(b"\n")
+            check("rows", lines - 1, name)
+    with opener(io.BytesIO(data)) as stream:
+        return b"".join(_chunks(stream, name))
+
+
+def _chunks(stream: Any, name: str) -> Iterator[bytes]:
+    size = 0
+    while chunk := stream.read(_CHUNK):
+        size += len(chunk)
+        check("file_mb", size / 1e6, name)
+        yield chunk
+
+
+def to_utf8(data: bytes, name: str, encoding: str | None, notes: list[str]) -> bytes:
+    """Text as UTF-8 with plain line ends. A code page is not marked, so its use is noted."""
+    encoding = _marked(data) or encoding
+    if encoding is not None:
+        data = _recode(data, name, encoding)
+    elif not data.isascii():
+        data = _recode_unmarked(data, name, notes)
+    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\x00" in data:
+        line = data.count(b"\n", 0, data.index(b"\x00")) + 1
+        raise InputError(
+            f"{name}, line {line}: this is not text, so the file is damaged or not a table. "
+            "Save it as CSV, Excel or Parquet."
+        )
+    return data
+
+
+def _marked(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:2000]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 5 and min(even, odd) < len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _recode(data: bytes, name: str, encoding: str) -> bytes:
+    try:
+        return data.decode(encoding).encode()
+    except LookupError:
+        raise InputError(f'Unknown encoding "{encoding}". Try utf-8, cp1252 or cp1250.') from None
+    except UnicodeError as error:
+        raise InputError(
+            f"{name} is not whole {encoding} text. Save it again as UTF-8, or pass the right "
+            "--encoding."
+        ) from error
+
+
+def _recode_unmarked(data: bytes, name: str, notes: list[str]) -> bytes:
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        first = data.count(b"\n", 0, error.start) + 1
+    else:
+        return data
+    # Line by line, since rows appended by another program must not change the earlier ones.
+    lines = data.splitlines(keepends=True)
+    example = ""
+    for index, line in enumerate(lines):
+        try:
+            line.decode()
+        except UnicodeDecodeError:
+            text = codecs.charmap_decode(line, "strict", _WESTERN)[0]
+            lines[index] = text.encode()
+            example = example or next(w for w in re.split("[,;|\t\r\n]", text) if not w.isascii())
+    notes.append(
+        f"{name} is not UTF-8, and was read as Western European (cp1252): line {first} has "
+        f"{example[:40]!r}. If that is misspelt, pass --encoding, such as cp1250 or cp1251."
+    )
+    return b"".join(lines)
+
+
+# Windows reads the five bytes that cp1252 leaves out as Latin-1, so no two labels merge.
+_WESTERN: Any = "".join(bytes([i]).decode("cp1252", "ignore") or chr(i) for i in range(256))
