@@ -7,6 +7,7 @@ from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from typing import TypeVar
 
+from microreserve.data.limits import Limits, in_force
 from microreserve.errors import FitError, InputError, MicroreserveWarning
 
 Item = TypeVar("Item")
@@ -28,12 +29,12 @@ def map_jobs(
     """`function` of each item, in order: in `jobs` processes (-1: one a core), or on Dask.
 
     Every job runs on one thread, so a function that takes its seed from its item gives the same
-    results whatever the workers. Its warnings are raised again here; its error ends the map.
-    `progress` is called as each job ends.
+    results whatever the workers. It keeps the limits in force, its warnings are raised again
+    here, and its error ends the map. `progress` is called as each job ends.
     """
     if jobs < 1 and jobs != -1:
         raise InputError(f"jobs must be 1 or more, or -1 for one on each core, not {jobs}.")
-    job = partial(_alone, function)
+    job = partial(_alone, function, in_force())
     numbered = list(enumerate(items))
     ended = []
     for each in _on_dask(job, numbered, scheduler) if scheduler else _on_cores(job, numbered, jobs):
@@ -47,12 +48,12 @@ def map_jobs(
 
 
 def _alone(
-    function: Callable[[Item], Result], numbered: tuple[int, Item]
+    function: Callable[[Item], Result], limits: Limits, numbered: tuple[int, Item]
 ) -> tuple[int, Result, list[str]]:
     import torch
     from threadpoolctl import threadpool_limits
 
-    with _turn, warnings.catch_warnings(record=True) as caught:
+    with _turn, limits, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MicroreserveWarning)
         threads = torch.get_num_threads()
         try:

@@ -54,13 +54,13 @@ def column_style(name: object, values: list[Any]) -> Callable[[Any], str]:
     """One way to show all of a column, so that its decimal points line up."""
     sizes = [abs(each) for each in values if isinstance(each, float) and math.isfinite(each)]
     if re.search("(^|[_ ])(origin|year|id|seed|line|row)$", str(name).lower()) and not sizes:
-        return printable if all(isinstance(each, int) for each in values) else show
+        return lambda value: str(value) if isinstance(value, int) else show(value)
     if all(size.is_integer() for size in sizes):
         return lambda value: show(value, 0)
     places = decimals(max(sizes))
     # A figure too small for the column's decimals keeps two of its own, rather than read as zero.
     return lambda value: (
         f"{value:.2g}"
-        if isinstance(value, float) and 0 < abs(value) < 0.5 * 10**-places
+        if isinstance(value, float) and 0 < abs(value) < 10**-places
         else show(value, places)
     )

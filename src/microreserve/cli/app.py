@@ -16,14 +16,8 @@ import typer
 from microreserve import __version__
 from microreserve.cli.commands import COMMANDS, FAILURES, command, configure, execute, explain
 from microreserve.cli.config import BaseConfig, Flag
-from microreserve.cli.settings import (
-    CONFIG_BYTES,
-    CONFIG_DEPTH,
-    Settings,
-    merged,
-    read_assignment,
-    read_settings,
-)
+from microreserve.cli.sections import make_limits
+from microreserve.cli.settings import Settings, merged, read_assignment, read_settings
 from microreserve.errors import InputError
 from microreserve.text import printable
 
@@ -126,9 +120,9 @@ def _run(name: str, file: str | None, options: Settings, assignments: list[str])
     schema: type[BaseConfig] = command(name).Config
     given = merged(options, *(schema.normalised(read_assignment(each)) for each in assignments))
     files = [Path(file).expanduser()] if file else []
-    stored = [
-        schema.normalised(read_settings(path, *_limits(given)), path.parent) for path in files
-    ]
+    # Only the command line can raise the limits on a config file.
+    with make_limits(given.get("limits", {})):
+        stored = [schema.normalised(read_settings(path), path.parent) for path in files]
     config = configure(name, merged(*stored, given))
     run = execute(name, config, files)
 
@@ -139,15 +133,6 @@ def _run(name: str, file: str | None, options: Settings, assignments: list[str])
         _say(f"\nWarning: {warning}", error=True)
     page = f"; open {config.out / 'report.html'}" if run.page else ""
     _say(f"\nResults are in {config.out}{page}")
-
-
-def _limits(given: Settings) -> tuple[int, int]:
-    """A config's own limits, which only the command line can raise."""
-    limits = given["limits"] if isinstance(given.get("limits"), dict) else {}
-    size, depth = limits.get("config_bytes", CONFIG_BYTES), limits.get("config_depth", CONFIG_DEPTH)
-    if not all(isinstance(each, int) and each > 0 for each in (size, depth)):
-        raise InputError("limits.config_bytes and limits.config_depth must be whole numbers.")
-    return size, depth
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from microreserve.cli.config import FORMAT, BaseConfig
+from microreserve.cli.sections import check_device, make_limits
 from microreserve.cli.settings import Settings, to_yaml
 from microreserve.errors import FitError, InputError, MicroreserveWarning, unknown
 
@@ -64,6 +65,7 @@ def configure(name: str, settings: Settings) -> BaseConfig:
         )
     if (found := settings.pop("command", name)) != name:
         raise InputError(f'This config is for "microreserve {found}", not for "{name}".')
+    make_limits(settings.get("limits", {}))
     return command(name).Config.checked({"out": f"results/{name}"} | settings)
 
 
@@ -74,13 +76,12 @@ def resolved(name: str, config: BaseConfig) -> str:
 
 def execute(name: str, config: BaseConfig, files: Sequence[Path] = ()) -> Run:
     """Run the command and write its results. `files` are inputs that the config does not name."""
-    from microreserve.cli.sections import check_device
     from microreserve.report import write_run
     from microreserve.report.folder import SUMMARY, check_folder
 
     inputs = [*config.inputs(), *files]
     check_folder(config.out, inputs, (SUMMARY, "config.yaml", *config.outputs))
-    with warnings.catch_warnings(record=True) as caught:
+    with make_limits(config.limits), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MicroreserveWarning)
         check_device(config.device)
         config.check()

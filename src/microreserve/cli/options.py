@@ -1,12 +1,20 @@
 """Options that several commands share. A command's Config inherits the groups that it takes."""
 
-from typing import Annotated, Any, Literal
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
 from microreserve.cli.config import BaseConfig, Day, InputFile, option
-from microreserve.errors import unknown
+from microreserve.errors import InputError, unknown
 
+if TYPE_CHECKING:
+    from microreserve.data import Claims, Policies, Table
+
+LAYOUT = ("decimal", "encoding")
+ROWS = ("date_format", "strict", "policy_id")  # for claims and policies alike
 MONTHS = "january february march april may june july august september october november december"
 
 
@@ -26,10 +34,26 @@ class ReadingFiles(BaseConfig):
     date_format: str | None = option(
         None, "--date-format", "FORMAT", "How dates are written, if unclear: %d/%m/%Y, say."
     )
+    decimal: Literal[".", ","] | None = option(
+        None, "--decimal", "MARK", "The decimal mark, if unclear: a point or a comma."
+    )
+    encoding: str | None = option(
+        None, "--encoding", "NAME", "The encoding of a text file, if unclear: cp1251, say."
+    )
     categorical: tuple[str, ...] = option(
         (), "--categorical", "COL", "A column whose numbers are codes; repeatable."
     )
     strict: bool = option(False, "--strict", "", "Refuse a bad row rather than set it aside.")
+
+    def given(self, *keys: str) -> dict[str, Any]:
+        """Those of these keys that differ from their defaults, as arguments for a reader."""
+        return self.model_dump(include=set(keys), exclude_defaults=True)
+
+    def read_table(self, path: Path, **saved: Any) -> Table:
+        """The table in `path`. The user's options override the reader's `saved` arguments."""
+        from microreserve.data import read_table
+
+        return read_table(path, **saved | self.given(*LAYOUT, "sheet", "categorical"))
 
 
 class ReadingClaims(ReadingFiles):
@@ -47,7 +71,37 @@ class ReadingClaims(ReadingFiles):
     policies: InputFile | None = option(
         None, "--policies", "FILE", "The policies, with policy_id, start_date and end_date."
     )
+    policy_id: str | None = option(
+        None, "--policy-id", "COL", "The policy, in both files.  [default: policy_id]"
+    )
     since: Day | None = option(None, "--since", "DATE", "The first accident date to use.")
+    # The columns and the sheet of the policies, where they do not have the default names.
+    policy_start: str | None = None
+    policy_end: str | None = None
+    policy_limit: str | None = None
+    policy_exposure: str | None = None
+    policy_categorical: tuple[str, ...] = ()
+    policy_sheet: str | None = None
+
+    def read_claims(self, path: Path, **saved: Any) -> Claims:
+        """The claims in `path`. The user's options override the reader's `saved` arguments."""
+        from microreserve.data import read_claims
+
+        keys = ("accident", "report", "amount", "since", "sheet", "categorical")
+        return read_claims(path, **saved | self.given(*keys, *LAYOUT, *ROWS))
+
+    def read_policies(self, **saved: Any) -> Policies | None:
+        """The policies, if a file of them was named."""
+        from microreserve.data import read_policies
+
+        keys = ("start", "end", "limit", "exposure", "categorical", "sheet")
+        own = self.given(*(f"policy_{key}" for key in keys))
+        if self.policies is None:
+            if own:
+                raise InputError(f"{min(own)} describes a file of policies: pass --policies too.")
+            return None
+        named = {key.removeprefix("policy_"): value for key, value in own.items()}
+        return read_policies(self.policies, **saved | named | self.given(*LAYOUT, *ROWS))
 
 
 class Featuring(BaseConfig):

@@ -9,6 +9,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from microreserve.cli.config import Flag, Maker, complaint, leniently, marked
 from microreserve.cli.settings import Settings
+from microreserve.data.limits import Limits
 from microreserve.errors import InputError, unknown
 
 if TYPE_CHECKING:
@@ -49,6 +50,12 @@ def make_network(settings: Settings, key: str = "network") -> Network:
     from microreserve.nn import Network
 
     return make(Network, settings, key)
+
+
+def make_limits(settings: Settings) -> Limits:
+    if not isinstance(settings, dict):
+        raise InputError("limits is a section: set its keys, as in limits.rows=20000000.")
+    return make(Limits, settings, "limits")
 
 
 def make(kind: type[Made], settings: Settings, section: str) -> Made:

@@ -7,11 +7,10 @@ from typing import Any
 
 import yaml
 
+from microreserve.data.limits import check, in_force
 from microreserve.errors import InputError
 
 Settings = dict[str, Any]
-CONFIG_BYTES = 100_000
-CONFIG_DEPTH = 12
 
 _FLOAT = re.compile(r"[-+]?(((0|[1-9]\d*)\.\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]?\d+|\.inf)$")
 
@@ -45,19 +44,15 @@ class _Dumper(yaml.SafeDumper):
 _Dumper.add_implicit_resolver("tag:yaml.org,2002:float", _FLOAT, None)
 
 
-def read_settings(path: Path, most_bytes: int, most_depth: int) -> Settings:
+def read_settings(path: Path) -> Settings:
     """The keys and values of a YAML file."""
     try:
         with path.open("rb") as file:
-            content = file.read(most_bytes + 1)
+            content = file.read(in_force().config_kb * 1000 + 1)
     except OSError as error:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from error
-    if len(content) > most_bytes:
-        raise InputError(
-            f"{path} is over {most_bytes:,} bytes, which is large for a config. "
-            "If it is one, pass a higher --set limits.config_bytes=N."
-        )
-    settings = _parse(content, str(path), most_depth) or {}
+    check("config_kb", len(content) / 1000, str(path))
+    settings = _parse(content, str(path)) or {}
     if not isinstance(settings, dict):
         raise InputError(f'{path} is not a config, which has lines such as "seed: 1".')
     return settings
@@ -66,10 +61,10 @@ def read_settings(path: Path, most_bytes: int, most_depth: int) -> Settings:
 def read_assignment(text: str) -> Settings:
     """One `--set key=value`. The value is YAML if it opens with a bracket or a quote."""
     key, equals, value = (part.strip() for part in text.partition("="))
-    if not equals or not key or key.count(".") > CONFIG_DEPTH:
+    if not equals or not key:
         raise InputError(f'--set takes key=value, such as --set seed=1, not "{text}".')
     if re.fullmatch(r"""[\[{"'].*|[-+]?[\w.][\w.+-]*|~|""", value, re.DOTALL):
-        return nested({key: _parse(value, f"--set {key}", CONFIG_DEPTH)})
+        return nested({key: _parse(value, f"--set {key}")})
     return nested({key: value})
 
 
@@ -81,7 +76,8 @@ def nested(dotted: Mapping[str, Any]) -> Settings:
     """{"a.b": 1} as {"a": {"b": 1}}."""
     settings: Settings = {}
     for key, value in dotted.items():
-        first, *rest = key.split(".", CONFIG_DEPTH)
+        first, *rest = key.split(".")
+        check("config_depth", len(rest) + 1, f"The key {key[:40]}...")
         for part in reversed(rest):
             value = {part: value}
         settings = merged(settings, {first: value})
@@ -98,14 +94,13 @@ def merged(*layers: Mapping[str, Any]) -> Settings:
     return settings
 
 
-def _parse(content: str | bytes, source: str, most_depth: int) -> Any:
+def _parse(content: str | bytes, source: str) -> Any:
     try:
         depth = 0
         for event in yaml.parse(content, _Loader):
             depth += isinstance(event, yaml.CollectionStartEvent)
             depth -= isinstance(event, yaml.CollectionEndEvent)
-            if depth > most_depth:
-                raise _refusal(f"nested deeper than limits.config_depth, {most_depth}", event)
+            check("config_depth", depth, source)
             if isinstance(event, yaml.AliasEvent) or getattr(event, "tag", None):
                 raise _refusal("aliases (*) and tags (!) are not read; write the value out", event)
         return yaml.load(content, _Loader)

@@ -26,9 +26,6 @@ _SETTINGS: dict[Any, Any] = {
     "svg.fonttype": "none",  # the browser sets the text, so it can be in any script
     "svg.hashsalt": "microreserve",
     "font.sans-serif": ["Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],
-    "axes.titlesize": 10.5,
-    "axes.titlelocation": "left",
-    "axes.titleweight": "bold",
     "axes.labelsize": 9.5,
     "axes.labelcolor": GREY,
     "axes.edgecolor": LIGHT,
@@ -36,7 +33,6 @@ _SETTINGS: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "grid.color": "#e9edf2",
 }
 
 
@@ -88,9 +84,7 @@ def _finish(axes: Axes) -> None:
             axis.set_major_formatter(FuncFormatter(_tick))
         elif isinstance(formatter, AutoDateFormatter):
             axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
-    for title in axes.get_children():
-        if isinstance(title, Text) and title.get_text() == axes.get_title() != "":
-            title.set(size=10.5, weight="bold", color=INK)
+    axes.title.set(size=10.5, weight="bold", color=INK)
     if legend := axes.get_legend():
         legend.get_frame().set(linewidth=0, alpha=0.7)
         for text in legend.get_texts():
