@@ -167,3 +167,18 @@ def test_shape_dtype_and_device_follow_the_arguments(name):
     arguments = [each.to("meta").requires_grad_() for each in (*shapes, x)]
     function(*arguments).sum().backward()
     assert all(each.grad.is_meta for each in arguments)
+
+
+@pytest.mark.parametrize("shapes", [[1.0, 2.0, 7.0, 60.0, 150.0], 3.0, [0.3, 4.5]])
+def test_fixed_shapes_agree_with_free_ones(shapes):
+    a, x = leaves([shapes, np.geomspace(1e-9, 1e6, 1500)[:, None]])
+
+    def derivatives(function, a):
+        values = function(a, x)
+        (first,) = torch.autograd.grad(values.sum(), x, create_graph=True)
+        return values, first * x, torch.autograd.grad(first.sum(), x)[0] * x**2 / (1 + x) ** 2
+
+    for function in (special.log_gammainc, special.log_gammaincc):
+        fixed, free = derivatives(function, a.detach()), derivatives(function, a)
+        assert_close(fixed[0], free[0], rtol=1e-10, atol=1e-300)
+        assert_close(fixed[1:], free[1:], rtol=1e-8, atol=1e-9)

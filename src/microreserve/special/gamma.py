@@ -2,14 +2,16 @@
 
 With t = x e^v, either tail is x^a e^-x / Gamma(a) times the integral of exp(a v - x expm1(v))
 over a half-line. The tail that leads away from the mode is integrated, and the other is its
-complement. One rule serves every shape, so nothing branches or iterates on the data.
+complement. One rule serves every shape, so nothing iterates on the data.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from microreserve.special.erlang import log_erlang_rest, suits_series
 from microreserve.special.logspace import log1mexp
 from microreserve.special.quadrature import DEPTH, by_blocks, decay_length, decay_rule, in_float64
 
@@ -49,17 +51,42 @@ def _checked_tails(a: Tensor | float, x: Tensor | float) -> list[Tensor]:
 def _tails(
     a: Tensor, x: Tensor, log_x: Tensor, empty: Tensor, full: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
+    if a.requires_grad:
+        rest, lower = _log_rest(a, x)
+    else:
+        rest, lower = _FixedShape.apply(a, x)
+    near = a * log_x - x - (a + 1).lgamma() + rest
+    near = near.masked_fill(empty | full, -math.inf)
+    far = log1mexp(near)
+    lower = (lower | empty) & ~full
+    return torch.where(lower, near, far).to(dtype), torch.where(lower, far, near).to(dtype)
+
+
+def _log_rest(a: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The log of one tail over x^a e^-x / Gamma(a + 1), and whether that tail is the lower."""
     # The lower tail takes one step of P(a) = x^a e^-x / Gamma(a + 1) + P(a + 1) first, so that
     # its integrand falls at least as fast as e^v however small the shape.
     raised = a + 1
     lower = x < raised
     integral = by_blocks(_integral, torch.where(lower, raised, a), x)
-    rest = torch.log(torch.where(lower, x, a) * integral + lower)
-    near = a * log_x - x - raised.lgamma() + rest
-    near = near.masked_fill(empty | full, -math.inf)
-    far = log1mexp(near)
-    lower = (lower | empty) & ~full
-    return torch.where(lower, near, far).to(dtype), torch.where(lower, far, near).to(dtype)
+    return torch.log(torch.where(lower, x, a) * integral + lower), lower
+
+
+class _FixedShape(torch.autograd.Function):
+    """`_log_rest` for shapes that need no gradient: the one in x is in closed form."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        rest, lower = (log_erlang_rest if suits_series(a, x) else _log_rest)(a, x)
+        ctx.save_for_backward(a, x, rest, lower)
+        return rest, lower
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[None, Tensor]:
+        a, x, rest, lower = ctx.saved_tensors
+        share = torch.exp(-rest)
+        slope = 1 + a / x * (torch.where(lower, share, -share) - 1)
+        return None, (gradient * slope).sum_to_size(x.shape)
 
 
 def _integral(shape: Tensor, x: Tensor) -> Tensor:
