@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
-from microreserve.data.columns import counted, fold, quoted
+from microreserve.data.columns import counted, fold, matching, quoted
 from microreserve.data.dates import Dates, parse_date, parse_dates, possible
 from microreserve.data.grid import Grid, Source, read_grid
 from microreserve.data.limits import check
@@ -29,7 +29,7 @@ from microreserve.data.table import announce, listed
 from microreserve.errors import InputError
 
 _CLAIM_NUMBER = re.compile(
-    r"(claim|clm)(number|num|no|nr|nbr|id|ref|reference|key|#)|claim|schaden(nummer|nr)"
+    r"(claim|clm)(number|num|no|nr|nbr|id|ref|reference|key|#)|schaden(nummer|nr)"
 )
 _YEAR = np.timedelta64(366, "D")
 
@@ -102,12 +102,13 @@ def read_claims(
         values["amount"] = money(grid, roles["amount"], kept, strict)
     if roles["policy_id"]:
         values["policy_id"] = identifiers(grid.frame[roles["policy_id"]])
-    numbered = [name for name in grid.frame if _CLAIM_NUMBER.fullmatch(fold(name))]
-    frame = assemble(grid, roles, values, listed(categorical), kept)
-    for name in numbered[:1]:
+    others = [name for name in grid.frame if name not in [*roles.values(), *grid.repeated]]
+    numbered = [name for name in others if _CLAIM_NUMBER.fullmatch(fold(name))]
+    frame = assemble(grid, roles, values, [*listed(categorical), *numbered], kept)
+    for name in [*numbered, *matching(others, "claim")][:1]:
         grid.notes += _repeats(grid.frame[name][kept])
     grid.notes += _coarseness(dated, [accidents, reports], dates.resolution)
-    grid.notes += _cut_by_report(accidents, reports, dates.resolution)
+    grid.notes += _cut_by_report(accidents, reports)
     grid.notes += _strays(grid, np.flatnonzero(kept), accidents, reports)
     announce(grid.notes)
     options = {
@@ -218,18 +219,22 @@ def _coarseness(columns: list[str], dates: list[np.ndarray], resolution: list[st
     return notes
 
 
-def _cut_by_report(accidents: np.ndarray, reports: np.ndarray, resolution: list[str]) -> list[str]:
-    """Warn if many accidents are so early that half their like would precede the first report."""
-    first = reports.min()
-    early = precedes(accidents, np.full_like(accidents, first), *resolution)
-    if early.sum() < 10:
+def _cut_by_report(accidents: np.ndarray, reports: np.ndarray) -> list[str]:
+    """Warn of a date before which many accidents should have been reported, and hardly any were."""
+    ordered = np.sort(reports.view(np.int64))
+    starts = np.unique(ordered[: len(ordered) // 20 + 1])
+    days = accidents.view(np.int64)
+    delays, after = reports.view(np.int64) - days, days >= starts[-1]
+    if after.any():
+        delays = delays[after & (days <= np.median(days[after]))]
+    due = np.searchsorted(np.sort(days), starts - np.quantile(delays, 0.75))
+    # In a whole file three quarters of those due are there; a cut one may have a few strays.
+    lacking = due - 10 * np.searchsorted(ordered, starts)
+    if lacking.max() < 10:
         return []
-    delays = (reports - accidents).astype(int)
-    median = np.median(delays if early.all() else delays[~early])
-    if ((first - accidents[early]).astype(int) > median).sum() < 10:
-        return []
+    start = starts[lacking.argmax()].astype("M8[D]")
     return [
-        f"The first report is on {first}, but {early.sum():,} accidents are earlier, back to "
-        f"{accidents.min()}. The file seems cut by report date, so those accidents lack their "
-        f"quick claims and delays will look too long. Pass --since {first}."
+        f"Reports set in on {start}, but {(accidents < start).sum():,} accidents are earlier, back "
+        f"to {accidents.min()}. The file seems cut by report date, so those accidents lack their "
+        f"quick claims and delays will look too long. Pass --since {start}."
     ]

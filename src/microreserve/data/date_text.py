@@ -9,9 +9,12 @@ from microreserve.errors import InputError
 ORDERS = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y", "ymd": "%y/%m/%d"}
 # A time of day with any zone, after a date. It is dropped: the day is the one that was written.
 TIME = (
-    r"(?i)(?:,?\s+(?:at\s+|um\s+)?|[T:_])\d{1,2}(?::\d\d|h\d\d)(?::\d\d(?:[.,:]\d+)?)?\s*"
-    r"(?:[ap]\.?m\.?)?\s*(?:[a-z]{1,5})?\s*(?:[+-]\d\d?(?::?\d\d)?)?\s*(?:[\[(][\w/ +-]+[\])])?$"
-    r"|T\d{4,6}(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)?$|\s\d\d\.\d\d\.\d\d(?:\.\d+)?$|\s\d\d?\s?[ap]m$"
+    r"(?i)([\d日일])\.?(?:"
+    r"(?:,?\s+(?:at\s+|um\s+)?|[T:_])\d{1,2}[:h]\d\d(?::\d\d(?:[.,:]\d+)?)?\s*(?:[ap]\.?m\.?)?\s*"
+    r"(?:[a-z]{1,5})?\s*(?:[+-]\d\d?(?::?\d\d)?)?\s*(?:[\[(][\w/ +-]+[\])])?"
+    r"|T\d{4,6}(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)?"
+    r"|[ -]\d\d\.\d\d\.\d\d(?:\.\d+)?(?: [ap]m)?|\s\d\d?\s?[ap]m"
+    r")$"
 )
 _MONTH_NAMES = (
     "january januar janner janvier enero gennaio januari janeiro",
@@ -57,6 +60,7 @@ def _read(text: str, order: str, six_digits: str) -> Reading | None:
         text = "".join(c for c in text if not unicodedata.combining(c))
     if digits := re.fullmatch(r"'?([0-9]{5})[.,][0-9]+|'?([0-9]+)(?:\.0+)?", text):
         return _read_digits(digits[1] or digits[2], order, six_digits)
+    text = re.sub(r" \d\d:\d\d:\d\d( [A-Z]{3,4})? ", " ", text)  # Tue Jan 05 10:30:00 CET 2021
     tokens = re.findall(r"[0-9]+|[^\W0-9_]+", text.lower())
     numbers = [token for token in tokens if token.isdigit()]
     words = [t for t in tokens if not t.isdigit() and not _FILLERS.fullmatch(t)]

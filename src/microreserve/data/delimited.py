@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from microreserve.data.columns import SPACES, series, trimmed
+from microreserve.data.columns import SPACES, counted, series, trimmed
 from microreserve.data.layout import HEAD, Cells, find_header, is_value, named
 from microreserve.data.limits import check
 from microreserve.errors import InputError
@@ -84,7 +84,7 @@ def _separator(head: list[str], expect: Sequence[str]) -> str:
         share = sum(fit) / max(len(fit), 1)
         words = any(cell and not is_value(cell) for cell in header) or not all(header)
         clean = not any(_joined(cell) for cell in header)
-        return (share > 0.5, named(header, expect), words, clean, round(share, 1), -at)
+        return (share > 0.5, named(header, expect), words, clean, round(share, 1))
 
     present = [each for each in _SEPARATORS if any(each in line for line in head)]
     scores = {each: score(each) for each in [*present, _NONE]}
@@ -124,7 +124,7 @@ def _read_even(body: bytes, separator: str, width: int) -> list[pa.Array] | None
 def _read_uneven(body: bytes, separator: str, header: list[str], above: int, name: str) -> Cells:
     width = len(header)
     chunks: list[list[pa.Array]] = [[] for _ in header]
-    lines, widths = [], []
+    lines, widths, spare = [], [], []
     records = _checked(body, separator, width, above, name)
     while batch := list(islice(records, 20_000)):
         rows = []
@@ -132,6 +132,7 @@ def _read_uneven(body: bytes, separator: str, header: list[str], above: int, nam
             lines.append(above + first)
             if len(fields) > width and not "".join(fields[width:]).strip(SPACES):
                 del fields[width:]
+                spare += [above + first] * bool(fields[-1].strip(SPACES))
             widths.append(len(fields))
             if len(fields) > width:  # kept in the last cell, for the list of rows set aside
                 fields[width - 1 :] = [separator.join(fields[width - 1 :])]
@@ -139,7 +140,13 @@ def _read_uneven(body: bytes, separator: str, header: list[str], above: int, nam
         for chunk, cells in zip(chunks, zip(*rows, strict=True), strict=True):
             chunk.append(pa.array(cells, pa.large_string()))
     columns = [series(trimmed(pa.chunked_array(chunk, pa.large_string()))) for chunk in chunks]
-    return Cells(header, columns, np.array(lines, int), separator, np.array(widths, int))
+    cells = Cells(header, columns, np.array(lines, int), separator, np.array(widths, int))
+    if 0 < len(spare) < widths.count(width) / 2 and columns[-1].hasnans:
+        cells.notes.append(
+            f"{name}, line {spare[0]} has a spare blank field ({counted(len(spare), 'such row')})."
+            " If a separator within a cell has pushed the others along, quote that cell."
+        )
+    return cells
 
 
 def _checked(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from os import PathLike
 from typing import TypeAlias
 
@@ -9,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from microreserve.data.binary import read_frame, read_parquet, read_workbook
-from microreserve.data.columns import cell_text, counted, find_column, fold, quoted
+from microreserve.data.columns import cell_text, counted, find_column, quoted
 from microreserve.data.delimited import read_delimited
-from microreserve.data.layout import Cells, foot, is_value
+from microreserve.data.layout import Cells, is_value, not_data
 from microreserve.data.numbers import AmbiguousNumberError, Numbers, decimal_marks, parse_numbers
 from microreserve.data.unpack import read_bytes, to_utf8, unpack
 from microreserve.errors import InputError
@@ -65,13 +66,16 @@ class Grid:
             parts = [part.astype(object) for part in parts]
         cells = pd.concat(parts, ignore_index=True)
         try:
-            return parse_numbers(cells, self.decimal, self.separator)
+            return parse_numbers(cells, self.decimal, self.separator, lambda: self._mark)
         except AmbiguousNumberError as error:
-            marks = set().union(*(decimal_marks(other) for _, other in self.frame.items()))
-            if len(marks) == 1:
-                return parse_numbers(cells, marks.pop())
             index, row = divmod(error.row, len(self.frame))
             raise InputError(f'{self.place(row)}, column "{columns[index]}": {error}') from None
+
+    @cached_property
+    def _mark(self) -> str | None:
+        """The decimal mark of the file, if its columns show one and agree."""
+        marks = set().union(*(decimal_marks(column) for _, column in self.frame.items()))
+        return marks.pop() if len(marks) == 1 else None
 
     def strict_numbers(self, *columns: str) -> np.ndarray:
         """Columns as a matrix of numbers, NaN where missing; an unreadable cell is refused."""
@@ -114,7 +118,7 @@ def read_grid(
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _tidy(read_workbook(data, name, sheet, expect), name, "row", decimal, True)
     notes: list[str] = []
-    cells = read_delimited(to_utf8(data, name, encoding, notes), name, expect)
+    cells = read_delimited(to_utf8(data, name, encoding, expect, notes), name, expect)
     cells.notes += notes
     return _tidy(cells, name, "line", decimal, True)
 
@@ -130,6 +134,14 @@ def _tidy(cells: Cells, name: str, unit: str, decimal: str | None, laid_out: boo
         raise InputError(f"{name} has no rows of data below its header.")
     if len(rows) < len(frame):
         grid.frame, grid.lines = frame.take(rows).reset_index(drop=True), cells.lines[rows]
+    if laid_out and cells.lines[-1] in (2**16, 2**20):
+        grid.notes.append(f"{name} ends at the last row that Excel holds, and may be cut off.")
+    if cells.separator and not cells.header[-1] and cells.columns[-1].notna().any():
+        row = int(cells.columns[-1].notna().to_numpy().argmax())
+        grid.notes.append(
+            f"{name}, line {cells.lines[row]} has a cell beyond the last header. If a separator "
+            "within a cell has pushed the others along, put that cell in quotation marks."
+        )
     if cells.widths is not None:
         widths, width = cells.widths[rows], len(cells.header)
         grid.short = np.flatnonzero(widths < len(np.trim_zeros(list(map(len, cells.header)), "b")))
@@ -160,17 +172,13 @@ def _name_columns(cells: Cells) -> tuple[dict[str, pd.Series], list[str]]:
 
 def _data_rows(grid: Grid) -> np.ndarray:
     frame = grid.frame
-    keep = frame.notna().any(axis=1).to_numpy(copy=True)
-    first = frame.iloc[:, 0]
-    if not pd.api.types.is_numeric_dtype(first.dtype):
-        # Files joined end to end repeat their header, and database tools rule it off.
-        for row in np.flatnonzero(first.isin([frame.columns[0]])):
-            keep[row] = list(map(fold, map(cell_text, frame.iloc[row]))) != list(map(fold, frame))
-        if len(frame) and all(cell_text(cell).startswith("--") for cell in frame.iloc[0]):
-            keep[0] = False
-    rows = np.flatnonzero(keep)
-    left_out = foot(frame if keep.all() else frame.take(rows))
-    for row, what in zip(rows[::-1], left_out, strict=False):
-        text = next(filter(None, map(cell_text, frame.iloc[row])), "")
-        grid.notes.append(f"{grid.place(row)} ({quoted(text)}) is {what}, and was left out.")
-    return rows[: len(rows) - len(left_out)]
+    rows = np.flatnonzero(frame.notna().any(axis=1))
+    left_out = not_data(frame if len(rows) == len(frame) else frame.take(rows))
+    for what in dict.fromkeys(left_out.values()):
+        first, *more = sorted(rows[row] for row in left_out if left_out[row] == what)
+        text = next(filter(None, map(cell_text, frame.iloc[first])), "")
+        others = f", as were {len(more):,} more" if more else ""
+        grid.notes.append(
+            f"{grid.place(first)} ({quoted(text)}) is {what}, and was left out{others}."
+        )
+    return np.delete(rows, list(left_out))

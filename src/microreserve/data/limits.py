@@ -18,8 +18,8 @@ class Limits:
     history_years: int = 120  # from the first accident to the last report
     output_rows: int = 1_000_000  # of one table of results
     paths: int = 10_000_000  # simulated
-    config_kb: int = 1_000
-    config_depth: int = 20
+    config_bytes: int = 100_000
+    config_depth: int = 12
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -43,7 +43,7 @@ _UNITS = {
     "history_years": "years of history",
     "output_rows": "rows of output",
     "paths": "simulated paths",
-    "config_kb": "kB",
+    "config_bytes": "bytes",
     "config_depth": "levels of nesting",
 }
 

@@ -2,6 +2,8 @@
 
 import numbers
 import re
+import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -22,6 +24,7 @@ _CURRENCY = (
     r"(?:US|AU|A|CA|C|NZ|HK|S|R)?\$|\p{Sc}|USD|EUR|GBP|CHF|AUD|CAD|NZD|JPY|CNY|HKD|SGD|INR|ZAR|"
     r"SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|kr\.?|Fr\.|Rs\.?|zł|Kč|Ft|円|元"
 )
+_SLIPS = 20  # one cell in so many may be a slip, and then does not settle the decimal mark
 _GAP = rf"['\x{{2019}}{SPACES}]"
 
 
@@ -54,19 +57,25 @@ class AmbiguousNumberError(InputError):
 
 
 def parse_numbers(
-    column: pd.Series, decimal: str | None = None, separator: str | None = None
+    column: pd.Series,
+    decimal: str | None = None,
+    separator: str | None = None,
+    shown: Callable[[], str | None] = lambda: None,
 ) -> Numbers:
-    """Read a column as numbers, finding the decimal mark from all of it unless it is given."""
+    """Read a column as numbers.
+
+    Unless it is given, the decimal mark is the one that the column needs, or else the one `shown`
+    by the rest of the file, or else the one that goes with the file's `separator`.
+    """
     if pd.api.types.is_numeric_dtype(column.dtype) and column.dtype.kind != "c":
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         return Numbers(values, np.zeros(len(column), bool))
     native = _native(column)
-    written = _parse_text(
-        strings(column.mask(native) if native.any() else column), decimal, separator
-    )
+    text = strings(column.mask(native) if native.any() else column)
+    read = _parse_text(text, decimal, separator, shown)
     if native.any():
-        written.values[native] = [float(cell) for cell in column[native]]
-    return written
+        read.values[native] = [float(cell) for cell in column[native]]
+    return read
 
 
 def decimal_marks(column: pd.Series) -> set[str]:
@@ -91,6 +100,9 @@ class _Written:
     """Written numbers taken apart into digits with marks, a sign and a currency."""
 
     def __init__(self, text: pa.Array) -> None:
+        if pc.any(pc.match_substring_regex(text, r"[\x{ff01}-\x{ff5e}]")).as_py():  # full width
+            cells = [cell and unicodedata.normalize("NFKC", cell) for cell in text.to_pylist()]
+            text = pa.array(cells, text.type)
         gap = f"[{SPACES}]*"
         minus = r"[-\x{2212}\x{2013}]"
         parts = pc.extract_regex(
@@ -113,7 +125,9 @@ class _Written:
         self.body = pc.if_else(signed, pc.replace_substring_regex(body, _GAP, "_"), None)
 
 
-def _parse_text(text: pa.Array, decimal: str | None, separator: str | None) -> Numbers:
+def _parse_text(
+    text: pa.Array, decimal: str | None, separator: str | None, shown: Callable[[], str | None]
+) -> Numbers:
     if decimal != "," and (values := _plain(text, sure=decimal == ".")) is not None:
         return Numbers(values, np.zeros(len(text), bool))
     coded = text.dictionary_encode(null_encoding="encode")
@@ -122,9 +136,10 @@ def _parse_text(text: pa.Array, decimal: str | None, separator: str | None) -> N
     written = _Written(cells)
     body = written.body
     fits = {mark: flags(pc.match_substring_regex(body, _BODIES[mark])) for mark in ".,"}
-    mark = decimal or _decimal_mark(body, fits, separator)
+    mark = decimal or _decimal_mark(body, fits, separator, shown)
     if mark is None:
-        row = int(np.argmax(flags(pc.match_substring_regex(body, "[.,]"))[codes]))
+        marked = flags(pc.match_substring_regex(body, "[.,]"))
+        row = int(np.argmax((marked & fits["."] & fits[","])[codes]))
         raise AmbiguousNumberError(row, text[row].as_py())
     digits = pc.if_else(fits[mark], body, None)
     for old, new in (("_", ""), ("," if mark == "." else ".", ""), (",", ".")):
@@ -146,25 +161,33 @@ def _plain(text: pa.Array, sure: bool) -> np.ndarray | None:
         return None
     point = pc.find_substring(text, ".")
     pointed = flags(pc.greater_equal(point, 0))
-    three_places = flags(pc.equal(pc.subtract(pc.binary_length(text), point), 4))
-    return values if sure or not pointed.any() or (pointed & ~three_places).any() else None
+    three_places = pointed & flags(pc.equal(pc.subtract(pc.binary_length(text), point), 4))
+    return (
+        values if sure or three_places.sum() <= _SLIPS * (pointed & ~three_places).sum() else None
+    )
 
 
-def _decimal_mark(body: pa.Array, fits: dict[str, np.ndarray], separator: str | None) -> str | None:
+def _decimal_mark(
+    body: pa.Array,
+    fits: dict[str, np.ndarray],
+    separator: str | None,
+    shown: Callable[[], str | None],
+) -> str | None:
     """The mark that most cells need. If all are like 1.234 or 1,234, the habits of the file."""
-    points, commas = (fits["."] & ~fits[","]).sum(), (fits[","] & ~fits["."]).sum()
-    if points or commas:
-        return "." if points >= commas else ","
-    dotted, commaed = (flags(pc.match_substring(body, mark)) & fits["."] for mark in ".,")
-    if not (dotted | commaed).any():
-        return "."
+    both = fits["."] & fits[","]
+    needs = {mark: (fits[mark] & ~both).sum() for mark in ".,"}
+    doubtful = {mark: (flags(pc.match_substring(body, mark)) & both).sum() for mark in ".,"}
+    mark = "." if needs["."] >= needs[","] else ","
+    if not any(doubtful.values()) or doubtful[mark] < _SLIPS * needs[mark]:
+        return mark
     # Three fixed decimals leave no bare 567 beside 1.234, and trimmed ones leave no 1.230.
     bare = flags(pc.match_substring_regex(body, r"^[1-9]\d{0,2}$")).any()
-    padded = flags(pc.match_substring_regex(body, r"[.,]\d\d0$")).any()
-    grouped = bare and padded
-    if dotted.any() and commaed.any():
-        return None
-    if commaed.any():
+    grouped = bare and (flags(pc.match_substring_regex(body, r"[.,]\d\d0$")) & both).any()
+    if needs[mark]:
+        return None if grouped else mark
+    if (found := shown()) or all(doubtful.values()):
+        return found
+    if doubtful[","]:
         return "." if separator == "," or (grouped and separator != ";") else None
     if separator == ";":
         return "," if grouped else None

@@ -13,6 +13,7 @@ def find_resolution(days: np.ndarray) -> str:
     # Fewer dates than this could share a day of the month or the week by chance.
     if len(dates) < 2 or (len(dates) < 5 and counts.sum() < 10):
         return "day"
+    counts = np.minimum(counts, np.sort(counts)[-2])  # a storm may fill one date
 
     def share(keys: np.ndarray) -> float:
         return np.bincount(keys, counts).max() / counts.sum()

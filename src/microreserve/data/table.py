@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from microreserve.data.columns import counted, find_column, flags, labels, strings
+from microreserve.data.columns import counted, find_column, flags, labels, quoted, strings
 from microreserve.data.grid import Grid, Source, read_grid
 from microreserve.data.numbers import looks_like_number
 from microreserve.errors import InputError, MicroreserveWarning
@@ -119,7 +119,9 @@ def other_columns(grid: Grid, taken: Iterable[str], categorical: Iterable[str]) 
             "check that the file is not cut off."
         )
     for name in grid.repeated:
-        grid.notes.append(f'{grid.name} has several columns named "{name}"; it means the first.')
+        grid.notes.append(
+            f'{grid.name} has several columns named "{name}"; the first keeps the name.'
+        )
     declared, taken = set(map(grid.column, categorical)), set(taken)
     return {
         name: labels(cells) if name in declared else _numbers_or_labels(grid, name)
@@ -134,7 +136,7 @@ def _numbers_or_labels(grid: Grid, name: str) -> pd.Series | np.ndarray:
         return labels(cells)
     if cells.dtype.kind in "iu" and cells.notna().any() and cells.abs().max() >= 10**15:
         return labels(cells)
-    if not pd.api.types.is_numeric_dtype(cells.dtype) and _holds_codes(cells):
+    if not pd.api.types.is_numeric_dtype(cells.dtype) and _holds_codes(grid, name):
         return labels(cells)
     numbers = grid.numbers(name)
     good, bad = int((~np.isnan(numbers.values)).sum()), int(numbers.unreadable.sum())
@@ -152,16 +154,23 @@ def _numbers_or_labels(grid: Grid, name: str) -> pd.Series | np.ndarray:
     return numbers.values
 
 
-def _holds_codes(cells: pd.Series) -> bool:
+def _holds_codes(grid: Grid, name: str) -> bool:
     """Whether a column is plainly not numbers, or has digits that a number would not keep."""
-    text = strings(cells).drop_null()
+    text = strings(grid.frame[name]).drop_null()
     spread = text.take(np.arange(0, len(text), max(1, len(text) // 500)))
-    worded = pc.match_substring_regex(spread, r"^\pL-?\d|\pL{4}.*\d|^\d+[-/]\d")
+    worded = pc.match_substring_regex(spread, r'^\pL-?\d|\pL{4}.*\d|^\d+[-/]\d|^="')
     if flags(worded).sum() > 0.8 * len(spread):
         return True
     digits = text.filter(pc.ascii_is_decimal(text))
     length = pc.binary_length(digits)
     padded = pc.and_(pc.starts_with(digits, "0"), pc.greater(length, 1))
-    # Codes have no decimals: there, 0250 is only a number typed with a zero too many.
-    whole = not pc.any(pc.match_substring(text, ".")).as_py() or 2 * len(digits) > len(text)
-    return whole and bool(pc.any(pc.or_(padded, pc.greater(length, 15))).as_py())
+    codes = digits.filter(pc.or_(padded, pc.greater(length, 15)))
+    # Among decimals, 0250 is only a number typed with a zero too many.
+    if len(codes) == 0 or 2 * flags(pc.match_substring(text, ".")).sum() > len(text):
+        return False
+    if len(codes) < 0.02 * len(text):
+        grid.notes.append(
+            f'"{name}" was read as labels, since it has codes such as {quoted(codes[0].as_py())}. '
+            "If it holds quantities, write them without leading zeros."
+        )
+    return True

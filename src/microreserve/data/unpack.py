@@ -8,13 +8,14 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from microreserve.data.columns import fold, quoted
 from microreserve.data.limits import check
 from microreserve.errors import InputError
 
@@ -34,6 +35,7 @@ _PACKED: dict[bytes, Callable[..., Any]] = {
     rb"BZh\d1AY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
+_CODE_PAGES = (*(f"cp125{n}" for n in "20134567"), "cp932", "gbk", "cp949", "cp950", "mac-roman")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -120,22 +122,27 @@ def _chunks(stream: Any, name: str) -> Iterator[bytes]:
         yield chunk
 
 
-def to_utf8(data: bytes, name: str, encoding: str | None, notes: list[str]) -> bytes:
+def to_utf8(
+    data: bytes, name: str, encoding: str | None, expect: Sequence[str], notes: list[str]
+) -> bytes:
     """Text as UTF-8 with plain line ends. A code page is not marked, so its use is noted."""
     encoding = _marked(data) or encoding
     if encoding is not None:
         data = _recode(data, name, encoding)
     elif not data.isascii():
-        data = _recode_unmarked(data, name, notes)
-    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
+        data = _recode_unmarked(data, name, expect, notes)
+    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\x00" in data:
-        line = data.count(b"\n", 0, data.index(b"\x00")) + 1
-        raise InputError(
-            f"{name}, line {line}: this is not text, so the file is damaged or not a table. "
-            "Save it as CSV, Excel or Parquet."
-        )
+        # Some exports pad their cells with NULs; anywhere else they stand for lost data.
+        if lost := re.search(rb'\x00(?:\x00{255}|[^\x00,;|\t\n" ])', data):
+            line = data.count(b"\n", 0, lost.start()) + 1
+            raise InputError(
+                f"{name}, line {line}: this is not text, so the file is damaged or not a table. "
+                "Save it as CSV, Excel or Parquet."
+            )
+        data = data.replace(b"\x00", b"")
     return data
 
 
@@ -162,29 +169,31 @@ def _recode(data: bytes, name: str, encoding: str) -> bytes:
         ) from error
 
 
-def _recode_unmarked(data: bytes, name: str, notes: list[str]) -> bytes:
+def _recode_unmarked(data: bytes, name: str, expect: Sequence[str], notes: list[str]) -> bytes:
     try:
         data.decode()
     except UnicodeDecodeError as error:
-        first = data.count(b"\n", 0, error.start) + 1
+        first = error.start
     else:
         return data
-    # Line by line, since rows appended by another program must not change the earlier ones.
-    lines = data.splitlines(keepends=True)
-    example = ""
-    for index, line in enumerate(lines):
-        try:
-            line.decode()
-        except UnicodeDecodeError:
-            text = codecs.charmap_decode(line, "strict", _WESTERN)[0]
-            lines[index] = text.encode()
-            example = example or next(w for w in re.split("[,;|\t\r\n]", text) if not w.isascii())
+    # The names that the user typed show the code page, if they have letters beyond ASCII.
+    if typed := [fold(each) for each in expect if not str(each).isascii()]:
+        for page in _CODE_PAGES:
+            if all(each in fold(data[:20_000].decode(page, "ignore")) for each in typed):
+                return _recode(data, name, page)
+    # Byte by byte, since rows appended by another program must not change the earlier ones.
+    text = data.decode(errors="surrogateescape")
+    for byte in range(128, 256):
+        # As on Windows, the five bytes that cp1252 leaves out are Latin-1, so no two labels merge.
+        text = text.replace(
+            chr(0xDC00 + byte), bytes([byte]).decode("cp1252", "ignore") or chr(byte)
+        )
+    at = len(data[:first].decode())
+    cell = re.split("[,;|\t\r\n]", text[max(at - 20, 0) : at])[-1]
+    cell += re.split("[,;|\t\r\n]", text[at : at + 20])[0]
+    line = text.count("\n", 0, at) + 1
     notes.append(
-        f"{name} is not UTF-8, and was read as Western European (cp1252): line {first} has "
-        f"{example[:40]!r}. If that is misspelt, pass --encoding, such as cp1250 or cp1251."
+        f"{name} is not UTF-8, and was read as Western European (cp1252): line {line} has "
+        f"{quoted(cell)}. If that is misspelt, pass --encoding, such as cp1250 or cp1251."
     )
-    return b"".join(lines)
-
-
-# Windows reads the five bytes that cp1252 leaves out as Latin-1, so no two labels merge.
-_WESTERN: Any = "".join(bytes([i]).decode("cp1252", "ignore") or chr(i) for i in range(256))
+    return text.encode()
