@@ -1,0 +1,205 @@
+"""Reporting delays: atoms, an Erlang body and a Pareto tail (Buecher and Rosenstock)."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, softplus
+
+from microreserve.distributions import Observations, bdegp, log_likelihood
+from microreserve.distributions.likelihood import refuse_rows
+from microreserve.errors import InputError, unknown
+from microreserve.families.base import Family, Fit, Output, Tensors
+from microreserve.families.linear import LinearLikelihood
+from microreserve.fitters.bdegp_search import Candidate, Frame, Search
+from microreserve.fitters.bdegp_table import weighted_quantiles
+from microreserve.fitters.quasi_newton import quasi_newton
+from microreserve.special import log_gammainc
+
+_ATOMS = (0, 1, 2, 4, 8, 15)
+_THRESHOLD_LEVELS = (0.6, 0.85, 0.95, 0.99)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BDEGP(Family):
+    """`atoms`, `components`, `threshold` and `bandwidth` are the paper's n, m, kappa and epsilon.
+
+    Whatever is None, the Erlang `shapes` included, the global fit chooses by AIC. `link` maps
+    outputs to the two scales: by "log", which no unit of time affects, or the paper's "softplus".
+    """
+
+    name = "bdegp"
+    day_start = -0.5
+
+    atoms: int | None = None
+    components: int | None = None
+    threshold: float | None = None
+    bandwidth: float | None = None
+    shapes: tuple[int, ...] | None = None
+    link: Literal["log", "softplus"] = "log"
+
+    def __post_init__(self) -> None:
+        if self.link not in ("log", "softplus"):
+            raise unknown("link", self.link, ["log", "softplus"])
+        for name in ("atoms", "components"):
+            if not isinstance(count := getattr(self, name) or 0, int) or count < 0:
+                raise InputError(f"family.{name} must be a whole number from 0, not {count}.")
+        if self.shapes is not None:
+            object.__setattr__(self, "shapes", tuple(self.shapes))
+            if any(b <= a or b != int(b) for a, b in pairwise((0, *self.shapes))):
+                raise InputError("family.shapes must be whole numbers from 1, in increasing order.")
+            if self.components not in (None, len(self.shapes)):
+                raise InputError("family.components must be the number of family.shapes.")
+        if self.bandwidth is not None and not self.bandwidth > 0:
+            raise InputError(f"family.bandwidth must be above 0, not {self.bandwidth}.")
+        if self.threshold is not None and self._frame(self.atoms or 0, self.threshold) is None:
+            raise InputError(
+                "The blend must start after the atoms: raise family.threshold, or lower "
+                "family.bandwidth or family.atoms."
+            )
+
+    def _structure(self) -> tuple[int, tuple[int, ...], float, float]:
+        if self.atoms is None or self.shapes is None or not (self.threshold and self.bandwidth):
+            raise InputError("This BDEGP has open settings: use the family of its global fit.")
+        return self.atoms, self.shapes, self.threshold, self.bandwidth
+
+    @property
+    def outputs(self) -> tuple[Output, ...]:
+        """Log-odds of each atom, of each later Erlang and of the tail; the scales; logit xi."""
+        atoms, shapes, *_ = self._structure()
+        body = min(len(shapes), 1)
+        sizes = {"atoms": atoms, "erlangs": len(shapes) - 1, "tail": body, "scale": body}
+        driven = [Output(name, size) for name, size in sizes.items() if size > 0]
+        return *driven, Output("tail_scale"), Output("tail_shape", driver="global")
+
+    @property
+    def hidden_parameters(self) -> int:
+        """The Erlang shapes."""
+        return len(self.shapes or ())
+
+    def distribution(self, outputs: Tensors, exposure: Tensor | None = None) -> bdegp.BDEGP:
+        _, shapes, threshold, bandwidth = self._structure()
+        positive = torch.exp if self.link == "log" else softplus
+        zero = outputs["tail_scale"].new_zeros(1)
+        return bdegp.BDEGP(
+            pad(outputs.get("atoms", zero[:0]), (0, 1)),
+            pad(outputs.get("erlangs", zero[:0]), (1, 0)),
+            pad(outputs.get("tail", zero), (1, 0)),
+            torch.cat([zero[:0], *(zero + shape for shape in shapes)]),
+            positive(outputs.get("scale", zero)[..., 0]),
+            positive(outputs["tail_scale"][..., 0]),
+            outputs["tail_shape"][..., 0].sigmoid(),
+            threshold,
+            bandwidth,
+            logits=True,
+            validate_args=False,
+        )
+
+    def inverse(self, law: bdegp.BDEGP) -> dict[str, Tensor]:
+        scales = law.scale.log()[..., None], law.tail_scale.log()[..., None]
+        shape = law.tail_shape.logit()[..., None]
+        return self._named(law.atom_logits, law.erlang_logits, law.blend_logits, *scales, shape)
+
+    def _named(
+        self, atoms: Tensor, erlangs: Tensor, blend: Tensor, *rest: Tensor
+    ) -> dict[str, Tensor]:
+        """Outputs from three sets of logits, log theta, log sigma and logit xi."""
+        *scales, shape = rest
+        if self.link == "softplus":
+            scales = [x.exp() + torch.log(-torch.expm1(-x.exp())) for x in scales]
+        named = {
+            "atoms": atoms[..., :-1] - atoms[..., -1:],
+            "erlangs": erlangs[..., 1:] - erlangs[..., :1],
+            "tail": blend[..., 1:] - blend[..., :1],
+            "scale": scales[0],
+            "tail_scale": scales[1],
+            "tail_shape": shape,
+        }
+        return {output.name: named[output.name] for output in self.outputs}
+
+    def _from_table(self, point: Tensor) -> dict[str, Tensor]:
+        """Outputs from a point of the search, where each Erlang is cut off before it is weighed."""
+        atoms, shapes, threshold, _ = self._structure()
+        spots, erlangs, tail, *rest = point.split([atoms, len(shapes), 1, 1, 1, 1])
+        kept = log_gammainc(point.new_tensor(shapes), (threshold - atoms + 0.5) / rest[0].exp())
+        blend = torch.cat([erlangs.logsumexp(0, True), tail])
+        return self._named(
+            torch.cat([spots, blend.logsumexp(0, True)]), erlangs - kept, blend, *rest
+        )
+
+    def check(self, seen: Observations) -> None:
+        refuse_rows(seen.value.upper < 0, "is negative, which the bdegp family does not allow")
+        problem = f"lies between the atoms at the first {self.atoms} whole numbers (family.atoms)"
+        refuse_rows(_between_atoms(seen, self.atoms or 0), problem)
+
+    def review(self, outputs: Tensors) -> tuple[str, ...]:
+        if float(outputs["tail_shape"].sigmoid().max()) > 0.99:
+            return ("The fitted tail shape is at its limit of 1, so the mean is not reliable.",)
+        return ()
+
+    def start(self, seen: Observations) -> dict[str, Tensor]:
+        return self.fit_global(seen).outputs
+
+    def fit_global(self, seen: Observations) -> Fit:
+        """ECME and a shape search on binned values; then the truncated likelihood itself."""
+        self.check(seen)
+        search = Search(seen, self._frames(seen), self.components, self.shapes)
+        best, *others = search.run()
+        # Binning blurs the likelihood a little, so a close second gets its turn on the rows.
+        close = [
+            other
+            for other in others[:1]
+            if other.score > best.score - 0.2 and other.structure.atoms == best.structure.atoms
+        ]
+        parts = seen.collapsed()
+        fits = [(self._finish(search, each, seen, parts), each) for each in (best, *close)]
+        return max(fits, key=lambda pair: pair[0].log_likelihood - pair[1].complexity)[0]
+
+    def _finish(
+        self, search: Search, candidate: Candidate, seen: Observations, parts: list[Observations]
+    ) -> Fit:
+        structure = candidate.structure
+        family = replace(self, components=len(structure.shapes), **structure._asdict())
+
+        def objective(point: Tensor) -> Tensor:
+            law = family.distribution(family._from_table(point))
+            return torch.stack([log_likelihood(law, part).sum() for part in parts]).sum()
+
+        ascent = quasi_newton(objective, *search.hessian(candidate), tolerance=1e-4)
+        likelihood = LinearLikelihood(family, seen, {})
+        outputs = {name: x[None] for name, x in family._from_table(ascent.point).items()}
+        return family.finish(likelihood, replace(ascent, point=likelihood.flatten(outputs)))
+
+    def _frame(self, atoms: int, threshold: float) -> Frame | None:
+        room = threshold - (atoms - 0.5)
+        bandwidth = self.bandwidth or room / 2
+        return (atoms, float(threshold), float(bandwidth)) if 0 < bandwidth <= room else None
+
+    def _frames(self, seen: Observations) -> list[Frame]:
+        """The choices of n, kappa and epsilon that the settings and the data allow."""
+        levels = weighted_quantiles(seen.typical, seen.weight, _THRESHOLD_LEVELS).tolist()
+        counts = [
+            n
+            for n in _ATOMS
+            if n <= max(levels[2], 1)
+            and not _between_atoms(seen, n).any()
+            and (n == 0 or (seen.value.lower < n - 0.5).any())
+        ]
+        if (seen.value.lower <= 0).any() and 1 in counts:
+            counts.remove(0)  # without an atom, a delay of 0 would put mass below 0
+        frames = set()
+        for atoms in counts if self.atoms is None else [self.atoms]:
+            least = atoms - 0.5 + (self.bandwidth or 1.0)
+            for level in levels:
+                frames.add(self._frame(atoms, self.threshold or max(level, least)))
+        if frames == {None}:
+            raise InputError("family.threshold leaves no room after the atom at 0: raise it.")
+        return sorted(frame for frame in frames if frame)
+
+
+def _between_atoms(seen: Observations, atoms: int) -> Tensor:
+    """Which rows lie before the continuous part, and on none of the atoms."""
+    lower, upper = seen.value.lower, seen.value.upper
+    return (upper <= atoms - 0.5) & (lower.clamp(min=0).ceil() > upper)

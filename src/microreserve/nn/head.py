@@ -1,0 +1,109 @@
+"""From any network's activations to a family's distribution, warm-started from its global fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from microreserve.distributions import Law
+from microreserve.errors import InputError, unknown
+from microreserve.families import Fit
+from microreserve.nn.body import EmbeddingMLP
+from microreserve.nn.settings import Network
+
+
+class Head(nn.Module):
+    """An output layer whose bias is the global fit (Buecher and Rosenstock, section 3.3).
+
+    The layer gives the outputs whose driver is among `drivers`. The others are single
+    parameters, or constants if their driver is "global". The weights start at "zero", at
+    "scaled-uniform" (each within a tenth of its bias) or at "glorot"; "cold" is Glorot's weights
+    without the global fit. The head works in float64, whatever feeds it.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        fit: Fit,
+        weights: str = "zero",
+        drivers: Sequence[str] = ("features",),
+    ) -> None:
+        super().__init__()
+        self.fit, self.family, self.drivers = fit, fit.family, list(drivers)
+        self.driven = [output for output in self.family.outputs if output.driver in drivers]
+        if not self.driven:
+            raise InputError(f"No output of the {self.family.name} family takes these features.")
+        start = {name: value.detach().double().clone() for name, value in fit.outputs.items()}
+        if weights == "cold":
+            for output in self.family.outputs:
+                if output.driver != "global":
+                    start[output.name].zero_()
+        self.bias = nn.Parameter(torch.cat([start[output.name] for output in self.driven]))
+        self.weight = nn.Parameter(self.bias.new_zeros(len(self.bias), in_features))
+        # Prefixed, since an output may be named like an attribute of a module.
+        for output in self.family.outputs:
+            if output.driver == "global":
+                self.register_buffer(f"output_{output.name}", start[output.name])
+            elif output not in self.driven:
+                self.register_parameter(f"output_{output.name}", nn.Parameter(start[output.name]))
+        with torch.no_grad():
+            if weights == "scaled-uniform":
+                self.weight.uniform_(-0.1, 0.1).mul_(self.bias[:, None])
+            elif weights in ("glorot", "cold"):
+                nn.init.xavier_uniform_(self.weight)
+            elif weights != "zero":
+                raise unknown("warm start", weights, ["zero", "scaled-uniform", "glorot", "cold"])
+
+    def outputs(self, activations: Tensor) -> dict[str, Tensor]:
+        """The family's unconstrained outputs."""
+        layer = nn.functional.linear(activations.to(self.bias.dtype), self.weight, self.bias)
+        blocks = iter(layer.split([output.size for output in self.driven], -1))
+        return {
+            o.name: next(blocks) if o in self.driven else getattr(self, f"output_{o.name}")
+            for o in self.family.outputs
+        }
+
+    def forward(self, activations: Tensor, exposure: Tensor | None = None) -> Law:
+        """The distribution of each row."""
+        return self.family.distribution(self.outputs(activations), exposure)
+
+
+class LawNetwork(nn.Module):
+    """A body, which may be any module, under a head: features in, a distribution out."""
+
+    def __init__(self, body: nn.Module, head: Head) -> None:
+        super().__init__()
+        self.body, self.head = body, head
+
+    def outputs(self, features: Any) -> dict[str, Tensor]:
+        """The family's unconstrained outputs."""
+        return self.head.outputs(self.body(features))
+
+    def forward(self, features: Any, exposure: Tensor | None = None) -> Law:
+        """The distribution of each row."""
+        return self.head(self.body(features), exposure)
+
+    def state(self) -> dict[str, Any]:
+        """Tensors and plain values, for a checkpoint."""
+        if not isinstance(self.body, EmbeddingMLP):
+            raise InputError("A body of your own cannot be rebuilt: save its state_dict instead.")
+        return {
+            "numbers": self.body.numbers,
+            "levels": self.body.levels,
+            "settings": asdict(self.body.settings),
+            "fit": self.head.fit.state(),
+            "drivers": self.head.drivers,
+            "weights": dict(self.state_dict()),
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        """The inverse of `state`."""
+        with torch.random.fork_rng([]):
+            body = EmbeddingMLP(state["numbers"], state["levels"], Network(**state["settings"]))
+        head = Head(body.out_features, Fit.from_state(state["fit"]), drivers=state["drivers"])
+        network = cls(body, head)
+        network.load_state_dict(state["weights"], assign=True)  # keeps the stored precision
+        return network.requires_grad_(False)

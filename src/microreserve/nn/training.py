@@ -1,0 +1,129 @@
+"""Training as the estimators do it: early stopping, restarts, and the choice among them."""
+
+import copy
+import logging
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import RichProgressBar
+
+from microreserve.data.features import Features
+from microreserve.distributions import Observations, log_likelihood
+from microreserve.families import Fit
+from microreserve.fitters.seeds import seeded
+from microreserve.nn.body import EmbeddingMLP
+from microreserve.nn.head import LawNetwork
+from microreserve.nn.module import LawData, LawModule
+from microreserve.nn.settings import Network
+
+
+@dataclass(frozen=True)
+class Training:
+    """The chosen network, or None if it should give way to the global fit, and how it went.
+
+    `gain` is its held-out log-likelihood less the global fit's, for each unit of weight.
+    `history` has the restart, epoch, training loss and validation loss of every epoch.
+    """
+
+    network: LawNetwork | None
+    gain: float
+    gain_error: float
+    history: list[dict[str, float]]
+
+
+class _KeepBest(lightning.Callback):
+    """Stop when the validation loss stalls, and go back to the weights at its lowest."""
+
+    def __init__(self, patience: int) -> None:
+        self.patience, self.lowest, self.waited = patience, math.inf, 0
+        self.weights: dict[str, Any] = {}
+        self.losses: list[dict[str, float]] = []
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        losses = {
+            name: float(trainer.callback_metrics[name]) for name in ("train_loss", "val_loss")
+        }
+        self.losses.append({"epoch": trainer.current_epoch + 1, **losses})
+        self.waited = 0 if losses["val_loss"] < self.lowest - 1e-4 else self.waited + 1
+        if losses["val_loss"] < self.lowest or not self.weights:
+            self.lowest, self.weights = losses["val_loss"], copy.deepcopy(module.state_dict())
+        trainer.should_stop = self.waited >= self.patience
+
+
+def train(
+    start: Fit,
+    features: Features,
+    levels: Sequence[int],
+    seen: Observations,
+    settings: Network,
+    *,
+    drivers: Sequence[str] = ("features",),
+    seed: int = 0,
+    score: Callable[[LawNetwork], float] | None = None,
+) -> Training:
+    """Train an `EmbeddingMLP` on the device of the data, with a progress bar in a terminal.
+
+    Of several restarts, the one with the lowest `score` is kept; by default, validation loss.
+    """
+    device = seen.weight.device
+    data = LawData(
+        features, seen, validation=settings.validation, batch_size=settings.batch_size, seed=seed
+    )
+    networks, scores, history = [], [], []
+    for restart in range(settings.restarts):
+        with seeded(seed * 1000 + restart), _quiet():
+            body = EmbeddingMLP(features.numbers.shape[1], levels, settings)
+            module = LawModule(body, start, settings, drivers=drivers)
+            best = _KeepBest(settings.patience)
+            _trainer(device, settings.epochs, best).fit(module, datamodule=data)
+        module.load_state_dict(best.weights)
+        networks.append(module.network.to(device).requires_grad_(False))
+        scores.append(score(networks[-1]) if score and settings.restarts > 1 else best.lowest)
+        history += [{"restart": restart + 1, **losses} for losses in best.losses]
+    network, held = networks[scores.index(min(scores))], data.validation
+    constant = start.family.distribution(start.outputs, held.seen.exposure)
+    gains = log_likelihood(network(held.features, held.seen.exposure), held.seen)
+    gains = (gains - log_likelihood(constant, held.seen)) / held.seen.weight.mean()
+    gain, error = float(gains.mean()), float(gains.std(correction=0)) / math.sqrt(len(gains))
+    # Early stopping keeps the luckiest epoch, so a gain within its error is no gain.
+    kept = gain > error or (not settings.fallback and math.isfinite(gain))
+    return Training(network if kept else None, gain, error, history)
+
+
+def _trainer(device: torch.device, epochs: int, best: _KeepBest) -> lightning.Trainer:
+    bars = [RichProgressBar(console_kwargs={"stderr": True})] if sys.stderr.isatty() else []
+    return lightning.Trainer(
+        accelerator=device.type,
+        devices=1 if device.index is None else [device.index],
+        max_epochs=epochs,
+        callbacks=[best, *bars],
+        gradient_clip_val=1.0,
+        logger=False,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        enable_progress_bar=bool(bars),
+        num_sanity_val_steps=0,
+    )
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Without Lightning's advice, which is meant for those who build the Trainer themselves."""
+    logger = logging.getLogger("lightning.pytorch")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    except SystemExit:  # Lightning answers Ctrl-C by leaving the program
+        raise KeyboardInterrupt from None
+    finally:
+        logger.setLevel(level)
