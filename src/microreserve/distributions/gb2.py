@@ -43,7 +43,7 @@ class GB2(PositiveLaw):
         if self._validate_args and (self.a == 0).any():
             raise ValueError("The parameter a of a GB2 distribution must not be 0.")
 
-    def _upright(self) -> tuple[Tensor, Tensor, Tensor]:
+    def upright(self) -> tuple[Tensor, Tensor, Tensor]:
         """The a, p and q of the same law with a > 0."""
         flip = self.a < 0
         return self.a.abs(), torch.where(flip, self.q, self.p), torch.where(flip, self.p, self.q)
@@ -58,17 +58,17 @@ class GB2(PositiveLaw):
         return kernel - log_x + (self.a.abs().log() - log_beta(self.p, self.q))
 
     def _log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        a, p, q = self._upright()
+        a, p, q = self.upright()
         return log_beta_tails(p, q, a * (x.log() - self.b.log()))
 
     def _log_moment(self, order: float) -> Tensor:
-        a, p, q = self._upright()
+        a, p, q = self.upright()
         endless = q <= order / a
         unit = log_unit_moment(a, p, torch.where(endless, 1 + order / a, q), order)
         return (order * self.b.log() + unit).masked_fill(endless, math.inf)
 
     def _log_partial_moment(self, x: Tensor, order: int) -> Tensor | None:
-        a, p, q = self._upright()
+        a, p, q = self.upright()
         if not a.is_cpu or (q <= order / a).any():  # the closed form needs the whole moment
             return None
         share = log_beta_tails(p + order / a, q - order / a, a * (x.log() - self.b.log()))[0]
@@ -80,5 +80,5 @@ class GB2(PositiveLaw):
 
     @property
     def tail_index(self) -> Tensor:
-        a, _, q = self._upright()
+        a, _, q = self.upright()
         return a * q + self.blank()

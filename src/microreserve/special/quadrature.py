@@ -28,14 +28,15 @@ def in_float64(*values: Tensor | float) -> tuple[list[Tensor], torch.dtype]:
 
 
 def by_blocks(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-    """Apply a pointwise function of flat tensors to arguments that broadcast."""
+    """Apply a pointwise function of flat tensors, which may stack several results."""
     arguments = torch.broadcast_tensors(*arguments)
-    shape = arguments[0].shape
     flat = [argument.reshape(-1) for argument in arguments]
     if len(flat[0]) <= BLOCK or not flat[0].is_cpu:
-        return function(*flat).reshape(shape)
-    blocks = zip(*(argument.split(BLOCK) for argument in flat), strict=True)
-    return torch.cat([function(*block) for block in blocks]).reshape(shape)
+        result = function(*flat)
+    else:
+        blocks = zip(*(argument.split(BLOCK) for argument in flat), strict=True)
+        result = torch.cat([function(*block) for block in blocks], -1)
+    return result.reshape((*result.shape[:-1], *arguments[0].shape))
 
 
 @cache

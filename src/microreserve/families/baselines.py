@@ -1,0 +1,192 @@
+"""The classical families, parametrised as in Tzougas and Karlis (eqs. 41 to 51) and in gamlss."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from microreserve.distributions import Law, Observations, counts, gamma, inverse_gaussian, normal
+from microreserve.distributions.likelihood import refuse_rows
+from microreserve.families.base import Fit, Output, Tensors
+from microreserve.families.linear import LinearLikelihood
+from microreserve.families.regular import RegularFamily, moments, pack, take
+from microreserve.fitters.newton import newton
+
+MEAN, DISPERSION = Output("mean"), Output("dispersion", driver="dispersion")
+
+
+def _rate(seen: Observations, prior_count: float = 0.0, prior_exposure: float = 0.0) -> Tensor:
+    """The weighted total of the values for each unit of exposure."""
+    known = seen.typical >= 0
+    sizes = seen.weight if seen.exposure is None else seen.weight * seen.exposure
+    total = seen.weight[known] @ seen.typical[known]
+    return (total + prior_count) / (sizes[known].sum() + prior_exposure)
+
+
+def _check_counts(seen: Observations, name: str) -> None:
+    none = seen.value.lower.clamp(min=0).ceil() > seen.value.upper
+    refuse_rows(none, f"is not a count (0, 1, 2, ...), as the {name} family requires")
+
+
+@dataclass(frozen=True)
+class Exponential(RegularFamily):
+    """The exponential law, with a log link for its mean."""
+
+    name = "exponential"
+    outputs = (MEAN,)
+
+    def distribution(self, outputs: Tensors, exposure: Tensor | None = None) -> Law:
+        return gamma.Gamma(1.0, take(outputs, "mean")[0].exp(), validate_args=False)
+
+    def inverse(self, law: Any) -> dict[str, Tensor]:
+        return pack(mean=law.mean.log())
+
+    def start(self, seen: Observations) -> dict[str, Tensor]:
+        known = seen.typical >= 0
+        return pack(
+            mean=(seen.weight[known] @ seen.typical[known] / seen.weight[known].sum()).log()
+        )
+
+
+@dataclass(frozen=True)
+class Gamma(RegularFamily):
+    """The gamma law, with log links for its mean and its coefficient of variation."""
+
+    name = "gamma"
+    outputs = (MEAN, DISPERSION)
+
+    def distribution(self, outputs: Tensors, exposure: Tensor | None = None) -> Law:
+        mean, spread = take(outputs, "mean", "dispersion")
+        return gamma.Gamma((-2 * spread).exp(), (mean + 2 * spread).exp(), validate_args=False)
+
+    def inverse(self, law: Any) -> dict[str, Tensor]:
+        return pack(mean=law.mean.log(), dispersion=-law.shape.log() / 2)
+
+    def start(self, seen: Observations) -> dict[str, Tensor]:
+        mean, _ = moments(seen.typical, seen)
+        _, spread = moments(seen.typical.log(), seen)
+        return pack(mean=mean.log(), dispersion=spread.clamp(max=2).log())
+
+
+@dataclass(frozen=True)
+class InverseGaussian(RegularFamily):
+    """The inverse Gaussian law, with log links; its variance is dispersion^2 mean^3."""
+
+    name = "inverse-gaussian"
+    outputs = (MEAN, DISPERSION)
+
+    def distribution(self, outputs: Tensors, exposure: Tensor | None = None) -> Law:
+        mean, spread = take(outputs, "mean", "dispersion")
+        return inverse_gaussian.InverseGaussian(mean.exp(), spread.exp(), validate_args=False)
+
+    def inverse(self, law: Any) -> dict[str, Tensor]:
+        return pack(mean=law.mean.log(), dispersion=law.dispersion.log())
+
+    def start(self, seen: Observations) -> dict[str, Tensor]:
+        mean, _ = moments(seen.typical, seen)
+        square, _ = moments(torch.exp(-seen.typical.log()), seen)
+        _, spread = moments(seen.typical.log(), seen)
+        # Below the bound that the logs give, the difference is rounding.
+        variance = torch.maximum(square - 1 / mean, spread**2 / mean / 2)
+        return pack(mean=mean.log(), dispersion=variance.log() / 2)
+
+
+@dataclass(frozen=True)
+class LogNormal(RegularFamily):
+    """The lognormal law: `location` is the mean of the log, and `dispersion` its log deviation."""
+
+    name = "lognormal"
+    outputs = (Output("location"), DISPERSION)
+
+    def distribution(self, outputs: Tensors, exposure: Tensor | None = None) -> Law:
+        location, spread = take(outputs, "location", "dispersion")
+        return normal.LogNormal(location, spread.exp(), validate_args=False)
+
+    def inverse(self, law: Any) -> dict[str, Tensor]:
+        return pack(location=law.loc, dispersion=law.scale.log())
+
+    def start(self, seen: Observations) -> dict[str, Tensor]:
+        location, spread = moments(seen.typical.log(), seen)
+        return pack(location=location, dispersion=spread.log())
+
+
+@dataclass(frozen=True)
+class Gaussian(RegularFamily):
+    """The normal law, with its mean in the data's own units and a log link for its deviation."""
+
+    name = "gaussian"
+    outputs = (MEAN, DISPERSION)
+
+    def distribution(self, outputs: Tensors, exposure: Tensor | None = None) -> Law:
+        mean, spread = take(outputs, "mean", "dispersion")
+        return normal.Normal(mean, spread.exp(), validate_args=False)
+
+    def inverse(self, law: Any) -> dict[str, Tensor]:
+        return pack(mean=law.loc, dispersion=law.scale.log())
+
+    def start(self, seen: Observations) -> dict[str, Tensor]:
+        mean, spread = moments(seen.typical, seen)
+        return pack(mean=mean, dispersion=spread.log())
+
+    def check(self, seen: Observations) -> None:
+        """Any number will do."""
+
+    def units(self, outputs: Tensors) -> dict[str, Tensor]:
+        return {"mean": outputs["dispersion"].exp()}
+
+    def fit_from(self, seen: Observations, designs: Tensors, start: Tensors) -> Fit:
+        likelihood = LinearLikelihood(self, seen, designs)
+        # The mean has the data's units, so no length of step is too long for it.
+        point = likelihood.flatten(start)
+        ascent = newton(likelihood.objective, point, likelihood.derivatives, longest_step=math.inf)
+        return self.finish(likelihood, ascent)
+
+
+@dataclass(frozen=True)
+class Poisson(RegularFamily):
+    """Counts, with a log link for the mean of each unit of exposure."""
+
+    name = "poisson"
+    outputs = (MEAN,)
+
+    def distribution(self, outputs: Tensors, exposure: Tensor | None = None) -> Law:
+        rate = take(outputs, "mean")[0].exp()
+        return counts.Poisson(rate if exposure is None else rate * exposure, validate_args=False)
+
+    def inverse(self, law: Any) -> dict[str, Tensor]:
+        return pack(mean=law.rate.log())
+
+    def start(self, seen: Observations) -> dict[str, Tensor]:
+        return pack(mean=_rate(seen, prior_count=0.1).log())
+
+    def check(self, seen: Observations) -> None:
+        _check_counts(seen, self.name)
+
+
+@dataclass(frozen=True)
+class Binomial(RegularFamily):
+    """Successes, with a logit link; the exposure is the number of trials, by default one."""
+
+    name = "binomial"
+    outputs = (Output("probability"),)
+
+    def distribution(self, outputs: Tensors, exposure: Tensor | None = None) -> Law:
+        trials = 1.0 if exposure is None else exposure
+        return counts.Binomial(trials, take(outputs, "probability")[0], validate_args=False)
+
+    def inverse(self, law: Any) -> dict[str, Tensor]:
+        return pack(probability=law.logits)
+
+    def start(self, seen: Observations) -> dict[str, Tensor]:
+        return pack(probability=_rate(seen, prior_count=0.1, prior_exposure=0.2).logit(eps=1e-12))
+
+    def check(self, seen: Observations) -> None:
+        _check_counts(seen, self.name)
+        trials = torch.ones_like(seen.weight) if seen.exposure is None else seen.exposure
+        refuse_rows(trials.frac() > 0, "has an exposure that is not a whole number of trials")
+        refuse_rows(
+            seen.value.lower > trials,
+            "has more successes than trials (the exposure, which is 1 unless given)",
+        )
