@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
-from microreserve.data.columns import counted, fold, matching, quoted
+from microreserve.data.columns import counted, fold, matching, quoted, strings
 from microreserve.data.dates import Dates, parse_date, parse_dates, possible
 from microreserve.data.grid import Grid, Source, read_grid
 from microreserve.data.limits import check
@@ -195,8 +195,8 @@ def _strays(grid: Grid, rows: np.ndarray, accidents: np.ndarray, reports: np.nda
 
 
 def _repeats(cells: pd.Series) -> list[str]:
-    known = cells.dropna()
-    if known.is_unique or (numbers := identifiers(known).dropna()).is_unique:
+    text = strings(cells).drop_null()
+    if len(text.unique()) == len(text) or (numbers := identifiers(cells).dropna()).is_unique:
         return []
     repeated = numbers[numbers.duplicated()]
     return [

@@ -15,6 +15,7 @@ from microreserve.errors import InputError, unknown
 
 # White space, with the no-break and zero-width kinds that come with pasted text.
 SPACES = " \t\n\r\v\f\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
+TRIMMED = pd.ArrowDtype(pa.large_string())  # the type of text in a grid, which is trimmed once
 
 
 def fold(name: object) -> str:
@@ -58,6 +59,9 @@ def cell_text(cell: object) -> str:
 
 def strings(column: pd.Series) -> pa.Array:
     """A column of any type as trimmed text, null where it is blank."""
+    if column.dtype == TRIMMED:
+        text = pa.array(column)
+        return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
     if isinstance(column.dtype, pd.StringDtype):
         return trimmed(pa.array(column, from_pandas=True))
     if column.dtype == object:
@@ -80,8 +84,8 @@ def trimmed(text: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def series(text: pa.Array) -> pd.Series:
-    """Arrow text as a pandas column, without a copy."""
-    return pd.Series(pd.arrays.ArrowStringArray(pa.chunked_array([text])))
+    """Trimmed text as a pandas column, without a copy."""
+    return pd.Series(pd.arrays.ArrowExtensionArray(text))
 
 
 def labels(column: pd.Series) -> pd.Series:

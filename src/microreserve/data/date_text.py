@@ -41,6 +41,7 @@ _FILLERS = re.compile(
     r"st|nd|rd|th|er|of|de|del|the|z|m|(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|"
     r"(mon|diens|donners|frei|sams|sonn)tag|mittwoch|(lun|mar|mercre|jeu|vendre|same)di|dimanche"
 )
+_ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 Reading = tuple[date, str]  # the day, and the period that the text names
 
 
@@ -55,6 +56,8 @@ def read_date(text: str, order: str, six_digits: str = "day") -> Reading | None:
 
 
 def _read(text: str, order: str, six_digits: str) -> Reading | None:
+    if _ISO.fullmatch(text):
+        return date.fromisoformat(text), "day"
     if not text.isascii():
         text = unicodedata.normalize("NFKD", re.sub("[年月日년월일\u2010-\u2015]", "-", text))
         text = "".join(c for c in text if not unicodedata.combining(c))

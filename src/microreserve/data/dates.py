@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from microreserve.data.columns import cell_text, counted, quoted, strings
+from microreserve.data.columns import cell_text, counted, flags, quoted, strings
 from microreserve.data.date_text import ORDERS, TIME, DateFormat, Reading, read_date
 from microreserve.data.resolution import PERIODS, find_resolution, precedes
 from microreserve.errors import InputError
@@ -102,7 +102,7 @@ class _Column:
         self.codes = days.indices.to_numpy()[coded.indices.to_numpy()]
         if len(days.dictionary) > _MOST_DISTINCT:
             raise InputError(f'"{self.name}" has too many different values to be a date column.')
-        self.texts = days.dictionary.to_pylist()
+        self.distinct, self.texts = days.dictionary, days.dictionary.to_pylist()
         self.counts = np.bincount(self.codes, minlength=len(self.texts))
         self.six_digits = "day"
         if self._share(r"(19|20)\d\d(0[1-9]|1[0-2])") > 0.9:
@@ -111,7 +111,7 @@ class _Column:
             self.six_digits = "padded"  # stored as numbers, 010320 has lost its zero
 
     def _matches(self, pattern: str) -> np.ndarray:
-        return np.array([re.fullmatch(pattern, text) is not None for text in self.texts], bool)
+        return flags(pc.match_substring_regex(self.distinct, f"^(?:{pattern})$"))
 
     def _share(self, pattern: str) -> float:
         with_digits = self.counts[self._matches(r"\D*\d.*")].sum()

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,33 +14,59 @@ import pyarrow.csv
 from microreserve.data.columns import SPACES, counted, series, trimmed
 from microreserve.data.layout import HEAD, Cells, find_header, is_value, named
 from microreserve.data.limits import check
+from microreserve.data.unpack import count_lines
 from microreserve.errors import InputError
 
 _SEPARATORS = "\t;|, "  # the earlier ones are the less likely to be in a cell by chance
 _NONE = "\x00"  # for a file of one column
 _HEAD_BYTES = 1 << 19
+_BLOCK_BYTES = 1 << 18
 _Record = tuple[int, int, list[str]]  # first line, last line, fields
+
+
+class _Shape(NamedTuple):
+    name: str
+    separator: str
+    width: int
+
+
+class _Block(NamedTuple):
+    columns: list[pa.Array]
+    lines: np.ndarray
+    widths: np.ndarray
+    spare: np.ndarray  # rows that are too wide only by blank fields
 
 
 def read_delimited(data: bytes, name: str, expect: Sequence[str]) -> Cells:
     """The cells of UTF-8 text, all as text."""
-    check("rows", data.count(b"\n") - 1, name)
+    count = count_lines(data)
+    check("rows", count - 1, name)
     if re.match(rb'\s*(<[?!a-zA-Z][^,;\t\n]*>\s*[<\n]|%PDF|\[?\s*\{\s*["\\])', data[:1000]):
         raise InputError(f"{name} is a document, not a table. Save it as CSV, Excel or Parquet.")
-    start = data if len(data) <= _HEAD_BYTES else data[: data.rfind(b"\n", 0, _HEAD_BYTES) + 1]
-    head = [line.decode() for line in islice(io.BytesIO(start), HEAD)]
+    top = data if len(data) <= _HEAD_BYTES else data[: data.rfind(b"\n", 0, _HEAD_BYTES) + 1]
+    head = [line.decode() for line in islice(io.BytesIO(top), HEAD)]
     separator = _separator(head, expect)
     records = _sample(head, separator)
     if not any(any(row) for _, _, row in records):
         raise InputError(f"{name} has no table in its first {HEAD} lines: it is empty or not CSV.")
     _, last, header = records[find_header([row for _, _, row in records], expect)]
     check("columns", len(header), name)
-    body = data[sum(len(line.encode()) for line in head[:last]) :].rstrip(b"\n")
-    check("file_mb", len(header) * body.count(b"\n") * 8 / 1e6, name)
-    even = _read_even(body, separator, len(header))
-    if even is not None:
-        return Cells(header, list(map(series, even)), last + 1 + np.arange(len(even[0])), separator)
-    return _read_uneven(body, separator, header, last, name)
+    check("file_mb", len(header) * count * 8 / 1e6, name)
+    start = sum(len(line.encode()) for line in head[:last])
+    blocks = list(_blocks(data, start, last, _Shape(name, separator, len(header))))
+    columns = [
+        series(trimmed(pa.chunked_array([b.columns[i] for b in blocks], pa.large_string())))
+        for i in range(len(header))
+    ]
+    lines, widths, spare = (np.concatenate([block[i] for block in blocks]) for i in (1, 2, 3))
+    cells = Cells(header, columns, lines, separator, widths)
+    if 0 < spare.sum() < len(lines) / 2 and columns[-1].hasnans:
+        cells.notes.append(
+            f"{name}, line {lines[spare.argmax()]} has a spare blank field "
+            f"({counted(spare.sum(), 'such row')}). If a separator within a cell has pushed the "
+            "others along, put that cell in quotation marks."
+        )
+    return cells
 
 
 def _records(lines: Iterable[str], separator: str) -> Iterator[_Record]:
@@ -100,63 +127,76 @@ def _joined(cell: str) -> bool:
     return re.search(r"[\t;|]|[^\d\s],\S|,[^\d\s]|[-/]\d+,|,\d+[-/]", cell) is not None
 
 
-def _read_even(body: bytes, separator: str, width: int) -> list[pa.Array] | None:
+def _blocks(data: bytes, start: int, above: int, shape: _Shape) -> Iterator[_Block]:
+    """The rows a block at a time, so that one odd row does not slow the reading of the rest."""
+    while True:
+        end = data.find(b"\n", start + _BLOCK_BYTES) + 1 or len(data)
+        text = data[start:end].removesuffix(b"\n")
+        count = count_lines(text) + 1
+        try:
+            yield from _read_even(text, above, count, shape) or list(
+                _read_uneven(text, above, shape)
+            )
+        except InputError:  # the block may only have ended within a quoted cell
+            yield from _read_uneven(data[start:], above, shape)
+            return
+        if end == len(data):
+            return
+        start, above = end, above + count
+
+
+def _read_even(text: bytes, above: int, count: int, shape: _Shape) -> list[_Block]:
     """The usual case at full speed: one row to a line, each as wide as the header."""
-    if separator in (" ", _NONE) or f'{separator} "'.encode() in body:
-        return None
-    if body[body.rfind(b"\n") + 1 :].count(b'"') % 2:
-        return None
-    names = [str(index) for index in range(width)]
+    if shape.separator in (" ", _NONE):
+        return []
+    last = text[text.rfind(b"\n") + 1 :]
+    if b'"' in text and (f'{shape.separator} "'.encode() in text or last.count(b'"') % 2):
+        return []
+    names = [str(index) for index in range(shape.width)]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(body + b"\n"),
+            pa.BufferReader(text + b"\n"),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
             pyarrow.csv.ParseOptions(
-                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
+                delimiter=shape.separator, newlines_in_values=True, ignore_empty_lines=False
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False
+            ),
         )
     except pa.ArrowInvalid:
-        return None
-    return list(map(trimmed, table.columns)) if len(table) == body.count(b"\n") + 1 else None
+        return []
+    if len(table) != count or table["0"].num_chunks != 1:
+        return []
+    columns, lines = [column.chunk(0) for column in table.columns], above + 1 + np.arange(count)
+    return [_Block(columns, lines, np.full(count, shape.width), np.zeros(count, bool))]
 
 
-def _read_uneven(body: bytes, separator: str, header: list[str], above: int, name: str) -> Cells:
-    width = len(header)
-    chunks: list[list[pa.Array]] = [[] for _ in header]
-    lines, widths, spare = [], [], []
-    records = _checked(body, separator, width, above, name)
-    while batch := list(islice(records, 20_000)):
-        rows = []
-        for first, fields in batch:
-            lines.append(above + first)
-            if len(fields) > width and not "".join(fields[width:]).strip(SPACES):
+def _read_uneven(text: bytes, above: int, shape: _Shape) -> Iterator[_Block]:
+    width, records = shape.width, _checked(text, above, shape)
+    while batch := list(islice(records, 1 + 200_000 // width)):
+        widths, spare = [], []
+        for _, fields in batch:
+            blank_end = len(fields) > width and not "".join(fields[width:]).strip(SPACES)
+            spare.append(blank_end and fields[width - 1] != "")
+            if blank_end:
                 del fields[width:]
-                spare += [above + first] * bool(fields[-1].strip(SPACES))
             widths.append(len(fields))
             if len(fields) > width:  # kept in the last cell, for the list of rows set aside
-                fields[width - 1 :] = [separator.join(fields[width - 1 :])]
-            rows.append(fields + [""] * (width - len(fields)))
-        for chunk, cells in zip(chunks, zip(*rows, strict=True), strict=True):
-            chunk.append(pa.array(cells, pa.large_string()))
-    columns = [series(trimmed(pa.chunked_array(chunk, pa.large_string()))) for chunk in chunks]
-    cells = Cells(header, columns, np.array(lines, int), separator, np.array(widths, int))
-    if 0 < len(spare) < widths.count(width) / 2 and columns[-1].hasnans:
-        cells.notes.append(
-            f"{name}, line {spare[0]} has a spare blank field ({counted(len(spare), 'such row')})."
-            " If a separator within a cell has pushed the others along, quote that cell."
-        )
-    return cells
+                fields[width - 1 :] = [shape.separator.join(fields[width - 1 :])]
+            fields += [""] * (width - len(fields))
+        lines, rows = zip(*batch, strict=True)
+        columns = [pa.array(cells, pa.large_string()) for cells in zip(*rows, strict=True)]
+        yield _Block(columns, np.array(lines), np.array(widths), np.array(spare))
 
 
-def _checked(
-    body: bytes, separator: str, width: int, above: int, name: str
-) -> Iterator[tuple[int, list[str]]]:
+def _checked(text: bytes, above: int, shape: _Shape) -> Iterator[tuple[int, list[str]]]:
     """The rows, making sure that no stray quotation mark swallows those that follow it."""
+    name, separator, width = shape
     taken: list[str] = []
 
     def source() -> Iterator[str]:
-        for line in io.TextIOWrapper(io.BytesIO(body + b"\n\n"), "utf-8", newline="\n"):
+        for line in io.TextIOWrapper(io.BytesIO(text + b"\n\n"), "utf-8", newline="\n"):
             taken.append(line)
             yield line
 
@@ -169,7 +209,8 @@ def _checked(
                     raise csv.Error
             taken.clear()
             done = last
-            yield first, fields
+            if any(fields) or first == 1:
+                yield above + first, fields
     except csv.Error as error:
         raise InputError(
             f"{name}, line {above + done + 1}: a quotation mark opens a cell that does not end, "

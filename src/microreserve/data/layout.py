@@ -30,7 +30,7 @@ class Cells:
     columns: list[pd.Series]
     lines: np.ndarray
     separator: str | None = None
-    widths: np.ndarray | None = None  # fields in each row of a text file, if they differ
+    widths: np.ndarray | None = None  # fields in each row of a text file
     notes: list[str] = field(default_factory=list)
 
 
@@ -117,12 +117,10 @@ def _is_second_header(frame: pd.DataFrame) -> bool:
 def _subtotals(frame: pd.DataFrame) -> list[int]:
     """Rows such as "Motor Total" that hold the sum of the rows since the last of their kind."""
     marked = np.zeros(len(frame), bool)
+    gaps = frame.isna().any(axis=1).to_numpy() | (frame.shape[1] < 5)
     for _, column in frame.iloc[:, :2].items():
         if not pd.api.types.is_numeric_dtype(column.dtype) and column.dtype.kind != "M":
-            text = strings(column)
-            marked |= flags(pc.match_substring(text, "otal")) | flags(
-                pc.match_substring(text, "OTAL")
-            )
+            marked[gaps] |= flags(pc.match_substring_regex(strings(column[gaps]), "otal|OTAL"))
     rows = np.flatnonzero(marked)
     if len(rows) < 2 or 2 * len(rows) > len(frame):
         return []

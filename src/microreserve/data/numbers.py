@@ -156,15 +156,17 @@ def _parse_text(
 def _plain(text: pa.Array, sure: bool) -> np.ndarray | None:
     """The usual case at full speed: numbers as a program writes them, with a sure decimal point."""
     try:
+        text[:100].cast(pa.float64())  # failing is slow, so fail on a few
         values = text.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
     except pa.ArrowInvalid:
         return None
-    point = pc.find_substring(text, ".")
-    pointed = flags(pc.greater_equal(point, 0))
-    three_places = pointed & flags(pc.equal(pc.subtract(pc.binary_length(text), point), 4))
-    return (
-        values if sure or three_places.sum() <= _SLIPS * (pointed & ~three_places).sum() else None
-    )
+    if sure:
+        return values
+    some = text.take(np.arange(0, len(text), 1 + len(text) // 20_000))
+    three_places = flags(pc.match_like(some, "%.___")).sum()
+    others = flags(pc.match_substring(some, ".")).sum() - three_places
+    whole = not others and not pc.any(pc.match_substring(text, ".")).as_py()
+    return values if whole or three_places < _SLIPS * others else None
 
 
 def _decimal_mark(
