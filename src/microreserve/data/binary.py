@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
@@ -98,15 +99,24 @@ def read_parquet(data: bytes, name: str) -> Cells:
         check("columns", meta.num_columns, name)
         stored = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
         check("file_mb", max(stored, 8 * meta.num_rows * meta.num_columns) / 1e6, name)
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
-        batches, size = [], 0
-        for batch in file.iter_batches(4096, use_threads=False):  # repeated text swells when read
-            size += batch.nbytes
+        # Text that repeats is stored once, and is measured before it is spelt out.
+        paths = [meta.schema.column(i).path for i in range(meta.num_columns)]
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data), read_dictionary=paths)
+        size = 0
+        for batch in file.iter_batches(use_threads=False):
+            batch.validate(full=True)
+            size += sum(map(_spelt_out, batch.columns))
             check("file_mb", size / 1e6, name)
-            batches.append(batch)
-        table = pa.Table.from_batches(batches, file.schema_arrow)
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
+        table = file.read(use_threads=False)
         table.validate(full=True)
         return read_frame(table.to_pandas(date_as_object=False, use_threads=False), name)
+
+
+def _spelt_out(column: pa.Array) -> int:
+    if not pa.types.is_dictionary(column.type):
+        return column.nbytes
+    return pc.sum(pc.binary_length(column.dictionary).take(column.indices), min_count=0).as_py()
 
 
 def read_frame(frame: pd.DataFrame, name: str) -> Cells:

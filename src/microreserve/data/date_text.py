@@ -14,7 +14,7 @@ TIME = (
     r"(?:[a-z]{1,5})?\s*(?:[+-]\d\d?(?::?\d\d)?)?\s*(?:[\[(][\w/ +-]+[\])])?"
     r"|T\d{4,6}(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)?"
     r"|[ -]\d\d\.\d\d\.\d\d(?:\.\d+)?(?: [ap]m)?|\s\d\d?\s?[ap]m"
-    r")$"
+    r")$|(-\d\d)[+-]\d\d:\d\d$"
 )
 _MONTH_NAMES = (
     "january januar janner janvier enero gennaio januari janeiro",
@@ -77,6 +77,8 @@ def _read(text: str, order: str, six_digits: str) -> Reading | None:
             return date(_year(numbers[0]), month, 1), "month"
         day, year = numbers[::-1] if len(numbers[0] if numbers else "") == 4 else numbers
         return date(_year(year), month, int(day)), "day"
+    if words[0] == "w" and len(numbers) == 3:
+        return date.fromisocalendar(*map(int, numbers)), "day"
     part, year = sorted(numbers, key=len)
     if words[0] == "q":
         return date(_year(year), 3 * int(part) - 2, 1), "quarter"

@@ -108,8 +108,8 @@ class _Written:
         parts = pc.extract_regex(
             text,
             rf"^'?(?P<a>[(+]|{minus})?{gap}(?P<before>{_CURRENCY})?{gap}(?P<b>[(+]|{minus})?{gap}"
-            rf"(?P<body>[.,]?\d(?:[\d.,]|{_GAP}\d)*(?:[eE][+-]?\d+)?|(?i:inf|infinity)|∞|-)"
-            rf"(?:[.,]-+)?{gap}(?P<c>\)|-)?{gap}(?P<after>{_CURRENCY}|%)?{gap}(?P<d>\))?$",
+            rf"(?P<body>[.,]?\d(?:(?:[.,]|{_GAP})?\d)*(?:\.?[eE][+-]?\d+)?|(?i:inf|infinity)|∞|-)"
+            rf"(?:[.,]-*)?{gap}(?P<c>\)|-)?{gap}(?P<after>{_CURRENCY}|%)?{gap}(?P<d>\))?$",
         )
         a, before, b, body, c, after, d = parts.flatten()
         nothing = pa.scalar("", text.type)
@@ -136,7 +136,7 @@ def _parse_text(
     written = _Written(cells)
     body = written.body
     fits = {mark: flags(pc.match_substring_regex(body, _BODIES[mark])) for mark in ".,"}
-    mark = decimal or _decimal_mark(body, fits, separator, shown)
+    mark = decimal or _decimal_mark(body, np.bincount(codes), fits, separator, shown)
     if mark is None:
         marked = flags(pc.match_substring_regex(body, "[.,]"))
         row = int(np.argmax((marked & fits["."] & fits[","])[codes]))
@@ -171,14 +171,15 @@ def _plain(text: pa.Array, sure: bool) -> np.ndarray | None:
 
 def _decimal_mark(
     body: pa.Array,
+    counts: np.ndarray,
     fits: dict[str, np.ndarray],
     separator: str | None,
     shown: Callable[[], str | None],
 ) -> str | None:
     """The mark that most cells need. If all are like 1.234 or 1,234, the habits of the file."""
     both = fits["."] & fits[","]
-    needs = {mark: (fits[mark] & ~both).sum() for mark in ".,"}
-    doubtful = {mark: (flags(pc.match_substring(body, mark)) & both).sum() for mark in ".,"}
+    needs = {mark: counts[fits[mark] & ~both].sum() for mark in ".,"}
+    doubtful = {mark: counts[flags(pc.match_substring(body, mark)) & both].sum() for mark in ".,"}
     mark = "." if needs["."] >= needs[","] else ","
     if not any(doubtful.values()) or doubtful[mark] < _SLIPS * needs[mark]:
         return mark

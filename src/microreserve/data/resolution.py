@@ -30,9 +30,9 @@ def heaping(days: np.ndarray) -> tuple[float, str] | None:
     dates, counts = _tally(days)
     if counts.sum() < 100 or dates[-1] - dates[0] < np.timedelta64(90, "D"):
         return None
-    share, day, months = *_monthly_share(dates, counts), dates.astype("M8[M]")
+    share, day = _monthly_share(dates, counts)
     # One storm fills one date; a habit of recording fills that day in many months.
-    capped = np.minimum(counts, counts.sum() / min(len(np.unique(months)), 20))
+    capped = np.minimum(counts, np.sort(counts)[-min(3, len(counts))])
     return (share, day) if _monthly_share(dates, capped)[0] > 0.2 else None
 
 

@@ -1,0 +1,170 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+from microreserve import InputError, MicroreserveWarning
+from microreserve.data import read_claims
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "reason"),
+    [
+        ("report_date", "2018-01-01", "(2018-01-01) is before"),
+        ("report_date", "", "is missing"),
+        ("accident_date", "NULL", "is missing"),
+        ("accident_date", "2019-02-30", "cannot be read"),
+        ("accident_date", "2019", "cannot be read"),
+        ("accident_date", "12345", "cannot be read"),
+        ("accident_date", "0000-00-00", "cannot be read"),
+        ("accident_date", "0202-01-05", "not a possible date"),
+        ("accident_date", "1900-01-01", "not a possible date"),
+        ("report_date", "9999-12-31", "not a possible date"),
+        ("report_date", "2109-05-05", "in the future"),
+    ],
+)
+def test_a_bad_row_is_set_aside_with_its_line_and_reason(write, listing, column, cell, reason):
+    text = listing.astype(str)
+    text.loc[7, column] = cell
+    path = write("Title\n\n" + text.to_csv(index=False))
+    with pytest.warns(MicroreserveWarning, match="1 of 100 rows") as caught:
+        claims = read_claims(path)
+    assert caught[0].filename == __file__
+    assert_frame_equal(claims.frame, listing.drop(7).reset_index(drop=True))
+    assert (claims.rows_read, claims.rejected["line"].tolist()) == (100, [11])
+    assert reason in claims.rejected["reason"][0]
+    assert claims.rejected["line (file)"][0] == listing.line[7]
+    with pytest.raises(InputError, match=r"line 11: .*\n.*--strict"):
+        read_claims(path, strict=True)
+
+
+def test_five_percent_may_be_set_aside_and_no_more(listing):
+    listing.loc[:4, "report_date"] = pd.NaT
+    assert len(read_claims(listing)) == 95
+    listing.loc[5, "report_date"] = pd.NaT
+    with pytest.raises(InputError, match="6 of 100 rows"):
+        read_claims(listing)
+
+
+def test_a_row_with_too_many_fields_is_set_aside_whole(write, listing):
+    claims = read_claims(write(listing.to_csv(index=False) + "2020-01-01,2020-01-02,1,200.5,home"))
+    assert claims.rejected.iloc[0, -2:].tolist() == ["1", "200.5,home"]
+    assert len(claims) == 100
+
+
+def test_any_amount_still_counts_as_a_claim(listing):
+    listing["amount"] = ["0", "(5.5)", "", "see file", "inf", *listing.amount[5:]]
+    claims = read_claims(listing)
+    np.testing.assert_array_equal(claims["amount"][:5], [0, -5.5, np.nan, np.nan, np.nan])
+    assert len(claims) == 100
+    assert '"see file"' in claims.warnings[0]
+    with pytest.raises(InputError, match="see file"):
+        read_claims(listing, strict=True)
+    with pytest.raises(InputError, match="not a number"):
+        read_claims(listing, amount="line")
+
+
+def test_mixed_currencies_are_warned_of(listing):
+    assert "mixes $ and €" in read_claims(listing.assign(amount=["$5", "€5"] * 50)).warnings[0]
+
+
+def test_a_column_that_was_not_chosen_does_not_take_a_role(listing):
+    frame = listing.assign(Incurred=1.0, Notified=listing.report_date + pd.Timedelta("1D"))
+    claims = read_claims(frame, amount="incurred", report="NOTIFIED")
+    assert claims["amount"].tolist() == claims["Incurred"].tolist() == [1] * 100
+    assert claims["amount (file)"].tolist() == listing.amount.tolist()
+    assert claims["report_date"].tolist() == frame.Notified.tolist()
+    assert "amount" not in read_claims(listing, amount=False).frame
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"accident": "acident date"}, 'Did you mean "accident_date".*--accident'),
+        ({"amount": "paid"}, 'Unknown column "paid"'),
+        ({"categorical": ["lines"]}, 'Did you mean "line"'),
+        ({"report": "accident_date"}, "named as both"),
+        ({"accident": "report_date", "report": "accident_date"}, "swapped"),
+        ({"accident": "line"}, "cannot be read as a date"),
+        ({"since": "2030-01-01"}, "earlier --since"),
+        ({"since": "01/02/2020"}, "not one clear date"),
+    ],
+)
+def test_a_request_that_cannot_be_met(listing, options, message):
+    with pytest.raises(InputError, match=message):
+        read_claims(listing, **options)
+
+
+def test_since_leaves_out_early_accidents_and_their_faults(listing):
+    early = (listing.accident_date < "2020-01-01").sum()
+    listing.loc[:19, "report_date"] = pd.NaT
+    claims = read_claims(listing, since=pd.Timestamp("2020-01-01"), strict=True)
+    assert (claims.rows_before_since, claims.rows_read) == (early, 100 - early)
+    again = read_claims(listing, **json.loads(json.dumps(claims.options)))
+    assert_frame_equal(again.frame, claims.frame)
+
+
+def test_repeated_claim_numbers_are_warned_of(listing):
+    assert read_claims(listing.assign(**{"Claim No.": range(100)})).warnings == []
+    claims = read_claims(listing.assign(**{"Claim No.": np.arange(100) // 2}))
+    assert "in 50 rows" in claims.warnings[0]
+    assert len(claims) == 100
+
+
+@pytest.mark.parametrize("mean_delay", [5, 60, 400])
+def test_a_cut_by_report_date_is_told_from_a_whole_file(mean_delay):
+    rng = np.random.default_rng(1)
+    accidents = np.datetime64("2010-01-01") + rng.integers(0, 3650, 40_000)
+    reports = accidents + (mean_delay * rng.lognormal(-0.5, 1, 40_000)).astype(int)
+    frame = pd.DataFrame({"accident_date": accidents, "report_date": reports})
+    frame = frame[frame.report_date < "2020-01-01"]
+    assert read_claims(frame).warnings == []
+    cut = read_claims(frame[frame.report_date >= "2013-01-01"])
+    assert "--since 2013-01-0" in cut.warnings[0]
+
+
+def test_lone_dates_far_from_the_rest_are_warned_of(listing):
+    listing.loc[3, "accident_date"] = pd.Timestamp("1970-01-01")
+    listing.loc[5, "report_date"] = pd.Timestamp("2024-01-01")
+    first, second = read_claims(listing).warnings
+    assert "row 4: the accident on 1970-01-01" in first
+    assert "row 6: the report on 2024-01-01" in second
+
+
+def test_later_rows_do_not_change_earlier_ones(write, listing):
+    text = listing.assign(age=40, zone="NA").to_csv(index=False, date_format="%d/%m/%Y")
+    later = read_claims(write(text + "01/03/2022,02/03/2022,n/a,Zürich,forty,EU\n" * 3))
+    assert_frame_equal(later.frame[:100], read_claims(write(text)).frame)
+
+
+def test_selection_and_display(listing):
+    claims = read_claims(listing.assign(note="<b>x</b>"))
+    motor = claims[claims["Line"] == "motor"]
+    assert read_claims(motor) is motor
+    assert motor.lines.tolist() == (np.flatnonzero(listing.line == "motor") + 1).tolist()
+    assert motor.frame.index.equals(pd.RangeIndex(len(motor)))
+    assert "100 claims" in repr(claims)
+    assert "&lt;b&gt;x" in claims._repr_html_()
+    with pytest.raises(InputError, match="True or False"):
+        claims[[0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("name", "columns", "used", "aside", "resolution", "cut"),
+    [
+        ("tsa_claims", ("Incident Date", "Date Received"), 58_950, 169, "day", None),
+        ("anu_travel", ("Loss Date", "Reported Date"), 2_107, 0, "day", "2007-05-28"),
+        ("ausautoBI8999", ("AccDate", "ReportDate"), 22_036, 0, "month", "1993-07-01"),
+        ("mpoxdat", ("dx_date", "dx_report_date"), 3_323, 0, "day", None),
+    ],
+)
+def test_public_files(shared_file, name, columns, used, aside, resolution, cut):
+    path = shared_file(f"data/{name}.csv.gz")
+    claims = read_claims(path, accident=columns[0], report=columns[1])
+    assert (len(claims), len(claims.rejected)) == (used, aside)
+    assert set(claims.resolution.values()) == {resolution}
+    assert [w[-11:-1] for w in claims.warnings if "cut by" in w] == ([cut] if cut else [])
+    peer = pd.read_csv(path, parse_dates=list(columns)).iloc[claims.lines - 2]
+    assert claims["report_date"].tolist() == peer[columns[1]].tolist()
