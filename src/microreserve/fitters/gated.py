@@ -1,0 +1,215 @@
+"""The penalised ECM of a logit-gated mixture of experts (Fung, Badescu and Lin, section 4).
+
+A row's log-likelihood is a log-sum over the experts for its value, less another for its window;
+with no window, the second is the softmax's normaliser. So one formula gives every derivative.
+The E-step fills in the labels only, which serves censoring and truncation at any power.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from microreserve.distributions.likelihood import Interval
+from microreserve.fitters.em import Ascent, run_em
+from microreserve.fitters.experts import Masses, masses
+from microreserve.fitters.newton import backtrack, inverse_curvature, newton
+
+# Matrices [1 + columns, experts] for these, with a logit for every expert, and "power" [1, 1].
+Coefficients = dict[str, Tensor]
+SLOTS = ("gating", "location", "shape")
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Normal on the gating and on any slopes, exponential on shapes and scales (eq. 4.3)."""
+
+    intercept: float
+    slope: float
+    expert: float
+
+    def log_density(self, coefficients: Mapping[str, Tensor]) -> Tensor:
+        """Up to a constant. The deviations are those of the difference between two experts."""
+        gating, location, shape = (coefficients[slot] for slot in SLOTS)
+        slopes = sum(matrix[1:].square().sum() for matrix in (gating, location, shape))
+        tails = shape[0].exp().sum() + (location[0] - shape[0]).exp().sum()
+        squares = gating[0].square().sum() / self.intercept**2 + slopes / self.slope**2
+        return -squares - tails / self.expert
+
+
+@dataclass(frozen=True)
+class Term:
+    """The sum over some rows of weight * log sum_j exp(logit_j) P_j(interval).
+
+    `rows` gives each row's place in `interval`, if that holds distinct values. A design is
+    [1 + columns, rows], for each slot. `latent` terms are those whose labels the E-step fills in.
+    """
+
+    interval: Interval | None
+    rows: Tensor | None
+    weight: Tensor
+    designs: list[Tensor]
+    latent: bool
+
+
+class GatedLikelihood:
+    """The objective in one flat vector: by slot, then expert, then column; last, the power."""
+
+    def __init__(
+        self, terms: Sequence[Term], components: int, power: float | None, prior: Prior
+    ) -> None:
+        self.terms, self.components, self.power, self.prior = terms, components, power, prior
+        self.widths = [len(design) for design in terms[0].designs]
+        sizes = [components * width for width in self.widths]
+        self.sizes = [*sizes, int(power is None)]
+        # The place in the vector of each expert's coefficients, the one power being in all.
+        places = torch.arange(sum(self.sizes), device=terms[0].weight.device).split(self.sizes)
+        blocks = [block.view(components, -1) for block in places[:3]]
+        self.places = torch.cat([*blocks, places[3].expand(components, -1)], 1)
+        self.intercepts = [block[:, 0] for block in blocks]
+
+    def flatten(self, coefficients: Mapping[str, Tensor]) -> Tensor:
+        """The flat vector; missing slopes are 0."""
+        blocks = [
+            torch.nn.functional.pad(coefficients[slot].T, (0, width - len(coefficients[slot])))
+            for slot, width in zip(SLOTS, self.widths, strict=True)
+        ]
+        blocks += [coefficients["power"]] if self.power is None else []
+        return torch.cat([block.flatten() for block in blocks])
+
+    def unflatten(self, point: Tensor) -> Coefficients:
+        """The inverse of `flatten`."""
+        *blocks, root = point.split(self.sizes)
+        root = root if self.power is None else point.new_full((1,), math.sqrt(self.power))
+        matrices = (block.view(self.components, -1).T for block in blocks)
+        return {**dict(zip(SLOTS, matrices, strict=True)), "power": root[None]}
+
+    def _joint(self, term: Term, given: Coefficients, derivatives: bool) -> tuple[Tensor, Masses]:
+        """logit + log-mass [experts, rows], and the masses."""
+        logits, *experts = (
+            given[slot].T if len(design) == 1 else given[slot].T @ design
+            for slot, design in zip(SLOTS, term.designs, strict=True)
+        )
+        if term.interval is None:
+            return logits, Masses(logits)
+        found = masses(term.interval, [*experts, given["power"][0, 0]], derivatives)
+        found = found if term.rows is None else found.take(term.rows)
+        return logits + found.log, found
+
+    def memberships(self, point: Tensor) -> list[Tensor | None]:
+        """The E-step: for each latent term, the chance of each expert for each row (eq. 4.6)."""
+        given = self.unflatten(point)
+        return [
+            self._joint(t, given, False)[0].softmax(0) if t.latent else None for t in self.terms
+        ]
+
+    def objective(self, point: Tensor, labels: Sequence[Tensor | None] = ()) -> Tensor:
+        """The penalised log-likelihood; with `labels`, the E-step's expectation of it."""
+        given = self.unflatten(point)
+        total = self.prior.log_density(given)
+        for term, z in zip(self.terms, labels or [None] * len(self.terms), strict=True):
+            joint = self._joint(term, given, False)[0]
+            total = total + _total(joint, z) @ term.weight
+        return total
+
+    def derivatives(
+        self, point: Tensor, labels: Sequence[Tensor | None] = ()
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`objective`, its gradient and its Hessian, which without `labels` is Louis's."""
+        given = self.unflatten(point)
+        total, (gradient, hessian) = self.prior.log_density(given), self._prior_derivatives(point)
+        for term, z in zip(self.terms, labels or [None] * len(self.terms), strict=True):
+            joint, found = self._joint(term, given, True)
+            rows = _total(joint, z)
+            total = total + rows @ term.weight
+            share = (joint - rows).exp() if z is None else z
+            self._accumulate(gradient, hessian, term, found, share, fixed=z is not None)
+        return total, gradient, hessian
+
+    def _prior_derivatives(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        gating, location, shape = self.intercepts
+        precision = torch.full_like(point, 2 / self.prior.slope**2)
+        precision[gating] = 2 / self.prior.intercept**2
+        precision[torch.cat([location, shape])] = precision[sum(self.sizes[:3]) :] = 0
+        gradient, hessian = -precision * point, torch.diag(-precision)
+        m = point[shape].exp() / self.prior.expert
+        scale = (point[location] - point[shape]).exp() / self.prior.expert
+        gradient[location], gradient[shape] = -scale, scale - m
+        hessian[location, location], hessian[shape, shape] = -scale, -scale - m
+        hessian[location, shape] = hessian[shape, location] = scale
+        return gradient, hessian
+
+    def _accumulate(
+        self, gradient: Tensor, hessian: Tensor, term: Term, found: Masses, z: Tensor, fixed: bool
+    ) -> None:
+        """Add a term's derivatives; unless the labels are `fixed`, with their variance."""
+        count = min(len(found.slopes), 3 if self.power is None else 2)
+        designs = [*term.designs, term.designs[0][:1]][: 1 + count]
+        slopes, weighted = found.slopes[:count], z * term.weight
+        ends = [sum(len(design) for design in designs[:k]) for k in range(len(designs) + 1)]
+        spans = [slice(start, end) for start, end in pairwise(ends)]
+        places = self.places[:, : ends[-1]]
+        scores = z.new_empty(*places.shape, z.shape[1])
+        own = z.new_zeros(*places.shape, ends[-1])  # each expert's block
+        for k, design in enumerate(designs):
+            moved = z * slopes[k - 1] if k else z
+            torch.mul(moved[:, None], design, out=scores[:, spans[k]])
+        scaled = scores * term.weight
+        if not fixed:
+            own[:, :, spans[0]] = scaled @ designs[0].T
+            own[:, spans[0], :] = own[:, :, spans[0]].mT.clone()
+        for k, slope in enumerate(slopes, 1):
+            for j in range(1, k + 1):
+                bend = found.bends[k - 1][j - 1]
+                bend = weighted * (bend if fixed else torch.addcmul(bend, slope, slopes[j - 1]))
+                left = bend[:, None] * designs[k] if len(designs[k]) > 1 else bend[:, None]
+                own[:, spans[k], spans[j]] = block = left @ designs[j].T
+                own[:, spans[j], spans[k]] = block.mT
+        flat = places.flatten()
+        gradient.index_add_(0, flat, scaled.sum(-1).flatten())
+        hessian.index_put_((places[:, :, None], places[:, None, :]), own, accumulate=True)
+        if not fixed:
+            spread = scaled.flatten(0, 1) @ scores.flatten(0, 1).T
+            hessian.index_put_((flat[:, None], flat), -spread, accumulate=True)
+
+    def ecm_step(self, point: Tensor) -> tuple[float, Tensor]:
+        """The E-step, a Newton step in the gating (eq. 4.11), and one in the experts and power."""
+        labels, reached = self.memberships(point), float(self.objective(point))
+        for block in slice(self.sizes[0]), slice(self.sizes[0], None):
+            value, gradient, hessian = self.derivatives(point, labels)
+            if not (value + gradient.sum() + hessian.sum()).isfinite():
+                break
+            step = torch.zeros_like(point)
+            step[block] = inverse_curvature(hessian[block, block]) @ gradient[block]
+            step = step * (2 / step.abs().max()).clamp(max=1)
+            if step @ gradient > 1e-13 * value.abs():
+                found = backtrack(lambda x: self.objective(x, labels), point, step, float(value))
+                point = found[0] if found else point
+        return reached, point
+
+    def maximise(
+        self, start: Tensor, *, ecm_steps: int = 0, tolerance: float = 1e-8, iterations: int = 200
+    ) -> Ascent:
+        """Some steps of the ECM, which is sure but slow near the top; then Newton's method."""
+        history: tuple[float, ...] = ()
+        if ecm_steps:
+            climb = run_em(self.ecm_step, start, iterations=ecm_steps, accelerate=False)
+            start, history = climb.point, climb.history[:-1]
+        top = newton(
+            self.objective,
+            start,
+            self.derivatives,
+            tolerance=tolerance,
+            iterations=iterations,
+            longest_step=1.5,
+        )
+        return Ascent(top.point, top.converged, history + top.history)
+
+
+def _total(joint: Tensor, labels: Tensor | None) -> Tensor:
+    if labels is None:
+        return joint.logsumexp(0)
+    return (labels * joint.masked_fill(labels == 0, 0)).sum(0)

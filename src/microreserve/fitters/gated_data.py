@@ -1,0 +1,92 @@
+"""Observations as the terms of a gated likelihood: whole, or thinned and binned for a search."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from microreserve.distributions.likelihood import Interval, Observations, distinct_rows
+from microreserve.fitters.gated import Term
+
+Designs = Sequence[Tensor | None]  # [rows, columns] for the gating, the location and the shape
+_CHUNK = 16_384  # rows worked on at once, which then stay in the processor's cache
+
+
+def in_unit(seen: Observations, unit: float) -> Observations:
+    """Amounts over `unit`, where a window that holds every positive number counts as none."""
+
+    def convert(interval: Interval) -> Interval:
+        lower = interval.lower.masked_fill(interval.lower <= 0, -math.inf)
+        return Interval.of(lower / unit, interval.upper / unit)
+
+    return replace(seen, value=convert(seen.value), window=convert(seen.window))
+
+
+def weighted_quantiles(values: Tensor, weight: Tensor, levels: Tensor) -> Tensor:
+    """The first value at which the share of the weight passes each level."""
+    values, order = values.sort()
+    running = weight[order].cumsum(0)
+    # The nudge keeps a level that falls on a step from being settled by rounding.
+    places = torch.searchsorted(running, levels * running[-1] * (1 - 1e-9))
+    return values[places.clamp(max=len(values) - 1)]
+
+
+def terms_of(seen: Observations, designs: Designs, bin_width: float = 0.0) -> list[Term]:
+    """The terms of the likelihood. With `bin_width`, values that close in logs are merged."""
+    everyone = torch.arange(len(seen), device=seen.weight.device)
+    exact = seen.value.lower == seen.value.upper
+    free = (seen.window.lower == -math.inf) & (seen.window.upper == math.inf)
+    groups = [
+        (seen.value, everyone[exact], 1),
+        (seen.value, everyone[~exact], 1),
+        (seen.window, everyone[~free], -1),
+        (None, everyone[free], -1),
+    ]
+    constant = all(design is None for design in designs)
+    shared = all(design is None for design in designs[1:])
+    terms = []
+    for whole, members, sign in groups:
+        whole_at_once = constant or (shared and whole is not None and whole.form != "points")
+        for chunk in members.split(8 * _CHUNK if whole_at_once else _CHUNK) if len(members) else ():
+            weight, rows = sign * seen.weight[chunk], None
+            interval = whole and Interval.of(whole.lower[chunk], whole.upper[chunk])
+            if interval and shared and (constant or bin_width or interval.form != "points"):
+                interval, rows = _distinct(interval, weight, bin_width)
+            if constant:
+                weight = weight.sum()[None] if rows is None else torch.bincount(rows, weight)
+                rows = None
+            ones = torch.ones_like(weight)[None]
+            full = [ones if x is None else torch.cat([ones, x[chunk].T]) for x in designs]
+            terms.append(Term(interval, rows, weight, full, latent=sign > 0))
+    return terms
+
+
+def _distinct(interval: Interval, weight: Tensor, bin_width: float) -> tuple[Interval, Tensor]:
+    ends = interval.lower, interval.upper
+    if not bin_width:
+        first, rows = distinct_rows(*ends)
+        return interval[first], rows
+    # The offset keeps round numbers off the edges of the bins.
+    _, rows = distinct_rows(*((end.clamp(min=0).log() / bin_width + 0.37).floor() for end in ends))
+    lower, upper = (
+        torch.bincount(rows, weight * end) / torch.bincount(rows, weight) for end in ends
+    )
+    return replace(interval, lower=lower, upper=upper), rows
+
+
+def thinned(seen: Observations, designs: Designs, size: int) -> tuple[Observations, Designs]:
+    """At most `size` rows, evenly spread over the values whatever the order of the rows."""
+    if len(seen) <= size:
+        return seen, designs
+    keys = [seen.weight, seen.window.lower, seen.window.upper, seen.value.upper]
+    for design in designs:
+        if design is not None:
+            columns = torch.arange(design.shape[1], dtype=design.dtype, device=design.device)
+            keys.append((design @ (columns + 1).sin()).round(decimals=7))
+    order = torch.arange(len(seen), device=seen.weight.device)
+    for key in (*keys, seen.typical):
+        order = order[key[order].argsort(stable=True)]
+    kept = order[(2 * torch.arange(size, device=order.device) + 1) * len(seen) // (2 * size)]
+    return seen[kept], [None if design is None else design[kept] for design in designs]
