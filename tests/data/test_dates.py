@@ -59,6 +59,13 @@ def test_two_readings_are_refused_until_the_format_is_named(date_format):
     assert read.frame.iloc[0].tolist() == [pd.Timestamp("2021-02-01"), pd.Timestamp("2021-04-03")]
 
 
+def test_a_few_early_reports_do_not_turn_months_into_days_of_january(listing):
+    frame = listing.assign(accident_date=listing.accident_date.dt.strftime("01/%m/%Y"))
+    frame.loc[[20, 21, 22, 23], "report_date"] = pd.Timestamp("2019-01-20")
+    with pytest.raises(InputError, match="do not settle it"):
+        read_claims(frame)
+
+
 def test_one_slip_does_not_settle_a_long_file():
     with pytest.raises(InputError, match="--date-format"):
         claims(["01/02/2021"] * 200 + ["01/13/2021"], ["01/03/2021"] * 201)

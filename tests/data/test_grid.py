@@ -169,13 +169,18 @@ def test_a_wrong_path_is_explained(write, tmp_path):
         read_table(tmp_path)
 
 
+def test_an_open_file():
+    for stream in (io.StringIO(TEXT), io.BytesIO(gzip.compress(TEXT.encode()))):
+        assert read_table(stream).frame.to_dict("list") == CLEAN
+
+
 def test_code_pages(write):
     western = read_table(write("city,x\nZürich,1\n".encode() + "Zürich,2\n".encode("cp1252")))
     assert western["city"].tolist() == ["Zürich"] * 2
     assert "--encoding" in western.warnings[0]
-    path = write("город,сумма\nПермь,1\n".encode("cp1251"))
-    assert read_table(path, encoding="cp1251")["город"][0] == "Пермь"
-    assert read_table(path, numeric=["Сумма"])["город"][0] == "Пермь"
+    path = write("\n".join(["город,сумма", "Кызыл,1"]).encode("cp1251"))
+    assert read_table(path, encoding="cp1251")["город"][0] == "Кызыл"
+    assert read_table(path, numeric=["Сумма"])["город"][0] == "Кызыл"
     for encoding in ("klingon", "utf-8", "hex"):
         with pytest.raises(InputError, match="encoding"):
             read_table(path, encoding=encoding)

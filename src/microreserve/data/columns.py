@@ -50,7 +50,7 @@ def cell_text(cell: object) -> str:
         return cell.decode(errors="backslashreplace").strip(SPACES)
     if pd.api.types.is_scalar(cell) and pd.isna(cell):
         return ""
-    if isinstance(cell, float | np.floating) and cell.is_integer() and abs(cell) < 1e18:
+    if isinstance(cell, float | np.floating) and cell.is_integer() and abs(float(cell)) < 1e18:
         return str(int(cell))
     if isinstance(cell, datetime.datetime):
         return str(cell).removesuffix(" 00:00:00")

@@ -181,40 +181,62 @@ def _decide(columns: list[_Column], place: Callable[[int], str]) -> Dates:
     if all(column.is_plain() for column in columns):
         return readings["ymd"]
     good = {order: each.readable() & ~each.backwards() for order, each in readings.items()}
+    # Year first is rare with two digits, and 31/12/20 is not taken for a day in 2031.
+    good["ymd"] &= ~(readings["ymd"].days[0] > np.datetime64("today") + 366)
     best, *rivals = sorted(ORDERS, key=lambda order: -good[order].sum())
     chosen = readings[best]
     if good[best].mean() < 0.95 and (apart := _each_its_own(columns, read, good[best].sum())):
         return apart
     for rival in rivals:
-        other = readings[rival]
-        differs = np.array([a != b for a, b in zip(chosen.days, other.days, strict=True)])
-        contested = differs.any(axis=0) & good[rival]
-        wins, losses = (good[best] & ~good[rival]).sum(), (good[rival] & ~good[best]).sum()
-        if not contested.any():
-            continue
-        # A slip or two in a long file is no evidence of its format.
-        decisive = wins > 3 * losses and wins >= 0.02 * contested.sum()
-        foreign = good[rival] & ~chosen.readable()
-        row = int((foreign if foreign.any() else contested).argmax())
-        index = int(differs[:, row].argmax())
-        cell = f'{place(row)}: "{columns[index].name}" has {quoted(columns[index].cells.iloc[row])}'
-        mixed = (
-            f"{cell}, which is {_WORDS[rival]} ({counted(int(foreign.sum()), 'such row')}), "
-            f"while other dates are {_WORDS[best]}."
-        )
-        if not decisive and foreign.any():
-            raise InputError(f"{mixed} Write them all one way, or choose with --date-format.")
-        if not decisive:
-            raise InputError(
-                f"{cell}, which could be {chosen.days[index][row]} or {other.days[index][row]}, "
-                f"and the other rows do not settle it. Pass --date-format {ORDERS[best]} for "
-                f"{_WORDS[best]} or --date-format {ORDERS[rival]} for {_WORDS[rival]}."
-            )
-        if foreign.any() and "ymd" not in (best, rival):
-            chosen.notes.append(
-                f"{mixed} Any more of that kind with a day up to 12 were read as {_WORDS[best]}."
-            )
+        _rule_out(rival, best, readings, good, columns, place)
     return chosen
+
+
+def _rule_out(
+    rival: str,
+    best: str,
+    readings: dict[str, Dates],
+    good: dict[str, np.ndarray],
+    columns: list[_Column],
+    place: Callable[[int], str],
+) -> None:
+    """Refuse unless the rows clearly favour the best order over its rival; note any doubt."""
+    chosen, other = readings[best], readings[rival]
+    differs = np.array([a != b for a, b in zip(chosen.days, other.days, strict=True)])
+    contested = differs.any(axis=0) & good[rival]
+    if not contested.any():
+        return
+    wins, losses = good[best] & ~good[rival], good[rival] & ~good[best]
+    # A slip or two in a long file is no evidence, nor are as few early reports as real files have.
+    proven = (wins & ~other.readable()).sum() >= 0.02 * contested.sum()
+    decisive = wins.sum() > 3 * losses.sum() and (proven or wins.sum() > 0.1 * contested.sum())
+    foreign = good[rival] & ~chosen.readable()
+    row = int((foreign if foreign.any() else contested).argmax())
+    index = int(differs[:, row].argmax())
+    cell = f'{place(row)}: "{columns[index].name}" has {quoted(columns[index].cells.iloc[row])}'
+    mixed = (
+        f"{cell}, which is {_WORDS[rival]} ({counted(int(foreign.sum()), 'such row')}), "
+        f"while other dates are {_WORDS[best]}."
+    )
+    if not decisive and foreign.any():
+        raise InputError(f"{mixed} Write them all one way, or choose with --date-format.")
+    if not decisive:
+        raise InputError(
+            f"{cell}, which could be {chosen.days[index][row]} or {other.days[index][row]}, "
+            f"and the other rows do not settle it. Pass --date-format {ORDERS[best]} for "
+            f"{_WORDS[best]} or --date-format {ORDERS[rival]} for {_WORDS[rival]}."
+        )
+    if "ymd" in (best, rival):
+        return
+    if foreign.any():
+        chosen.notes.append(
+            f"{mixed} Any more of that kind with a day up to 12 were read as {_WORDS[best]}."
+        )
+    elif not proven:
+        chosen.notes.append(
+            f"{cell}. The dates were read as {_WORDS[best]}, since otherwise "
+            f"{counted(int(wins.sum()), 'row')} would run backwards. Confirm with --date-format."
+        )
 
 
 def _each_its_own(

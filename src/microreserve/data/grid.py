@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
-from typing import TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,10 @@ from microreserve.data.columns import cell_text, counted, find_column, quoted
 from microreserve.data.delimited import read_delimited
 from microreserve.data.layout import Cells, is_value, not_data
 from microreserve.data.numbers import AmbiguousNumberError, Numbers, decimal_marks, parse_numbers
-from microreserve.data.unpack import read_bytes, to_utf8, unpack
+from microreserve.data.unpack import read_bytes, read_stream, refusing, to_utf8, unpack
 from microreserve.errors import InputError
 
-Source: TypeAlias = str | PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | PathLike[str] | IO[Any] | pd.DataFrame
 
 
 @dataclass
@@ -109,10 +109,15 @@ def read_grid(
         raise InputError(f'The decimal mark must be "." or ",", not {decimal!r}.')
     if isinstance(source, pd.DataFrame):
         return _tidy(read_frame(source, "The DataFrame"), "DataFrame", "row", decimal, False)
-    if not isinstance(source, str | PathLike):
+    if isinstance(source, str | PathLike):
+        name = str(source)
+        data = unpack(read_bytes(source), name)
+    elif hasattr(source, "read"):
+        name = str(getattr(source, "name", "file"))
+        with refusing(name, "a table"):
+            data = unpack(read_stream(source, name), name)
+    else:
         raise InputError(f"Pass a path or a pandas DataFrame, not a {type(source).__name__}.")
-    name = str(source)
-    data = unpack(read_bytes(source), name)
     if data.startswith(b"PAR1\x15"):
         return _tidy(read_parquet(data, name), name, "row", decimal, False)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -144,7 +149,8 @@ def _tidy(cells: Cells, name: str, unit: str, decimal: str | None, laid_out: boo
         )
     if cells.widths is not None:
         widths, width = cells.widths[rows], len(cells.header)
-        grid.short = np.flatnonzero(widths < len(np.trim_zeros(list(map(len, cells.header)), "b")))
+        named = max((place for place, header in enumerate(cells.header, 1) if header), default=0)
+        grid.short = np.flatnonzero(widths < named).tolist()
         grid.faults = {
             int(row): f"the row has {widths[row]} fields and the header {width}; a cell that "
             "holds the separator needs quotation marks"

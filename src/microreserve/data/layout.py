@@ -170,7 +170,7 @@ def _adds_up(column: pd.Series) -> bool:
     """Whether the last cell is the sum of several above it."""
     values = _amounts(column)
     above, last = values[:-1], values[-1]
-    return np.count_nonzero(above) > 3 and last != 0 and np.isclose(above.sum(), last, 1e-5, 0)
+    return bool(np.count_nonzero(above) > 3 and last and np.isclose(above.sum(), last, 1e-5, 0))
 
 
 def _amounts(column: pd.Series) -> np.ndarray:

@@ -32,6 +32,9 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self.frame
+
     @overload
     def __getitem__(self, key: str) -> pd.Series: ...
     @overload

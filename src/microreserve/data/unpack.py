@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -47,13 +47,14 @@ _MARKS = {
 
 
 @contextmanager
-def refusing(name: str, what: str, *errors: type[BaseException]) -> Iterator[None]:
+def refusing(name: str, what: str, *errors: type[Exception]) -> Iterator[None]:
     """Turn a library's complaint about a broken file into a message."""
+    errors += ARCHIVE_ERRORS
     try:
         yield
     except InputError:
         raise
-    except (*ARCHIVE_ERRORS, *errors) as error:
+    except errors as error:
         raise InputError(
             f"{name} cannot be read as {what}: it is cut off, damaged or locked by a password. "
             "Save or copy it again."
@@ -70,7 +71,7 @@ def read_bytes(path: str | PathLike[str]) -> bytes:
         if file.is_char_device() or file.is_block_device():
             raise InputError(f"{path} is a device. Name a file.")
         with file.open("rb") as stream:
-            return stream.read() if file.is_file() else b"".join(_chunks(stream, str(path)))
+            return stream.read() if file.is_file() else read_stream(stream, str(path))
     except InputError:
         raise
     except FileNotFoundError:
@@ -80,6 +81,11 @@ def read_bytes(path: str | PathLike[str]) -> bytes:
         raise InputError(f"There is no file {path}. {hint}") from None
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from error
+
+
+def read_stream(stream: IO[Any], name: str) -> bytes:
+    """The rest of an open file, within the limit on size."""
+    return b"".join(_chunks(stream, name))
 
 
 def unpack(data: bytes, name: str) -> bytes:
@@ -108,7 +114,8 @@ def check_archive(archive: zipfile.ZipFile, name: str) -> None:
 def count_lines(data: bytes) -> int:
     """The number of line ends; several times quicker than `bytes.count`."""
     codes = np.frombuffer(data, np.uint8)
-    return sum(np.count_nonzero(codes[i : i + _CHUNK] == 10) for i in range(0, len(data), _CHUNK))
+    chunks = (codes[at : at + _CHUNK] for at in range(0, len(data), _CHUNK))
+    return sum(int(np.count_nonzero(chunk == ord("\n"))) for chunk in chunks)
 
 
 def _measured(opener: Callable[..., Any], data: bytes, name: str) -> bytes:
@@ -119,7 +126,7 @@ def _measured(opener: Callable[..., Any], data: bytes, name: str) -> bytes:
             lines += count_lines(chunk)
             check("rows", lines - 1, name)
     with opener(io.BytesIO(data)) as stream:
-        return b"".join(_chunks(stream, name))
+        return read_stream(stream, name)
 
 
 def _chunks(stream: Any, name: str) -> Iterator[bytes]:
@@ -127,7 +134,7 @@ def _chunks(stream: Any, name: str) -> Iterator[bytes]:
     while chunk := stream.read(_CHUNK):
         size += len(chunk)
         check("file_mb", size / 1e6, name)
-        yield chunk
+        yield chunk.encode(errors="surrogateescape") if isinstance(chunk, str) else chunk
 
 
 def to_utf8(
