@@ -42,14 +42,13 @@ class Config(Distributing):
     @classmethod
     def normalised(cls, settings: Mapping[str, Any], folder: Path | None = None) -> Settings:
         settings = super().normalised(settings, folder)
-        for space in ("grid", "random"):
-            if isinstance(settings.get(space), dict):
-                settings[space] = _dotted(settings[space])
+        spaces = [name for name in ("grid", "random") if isinstance(settings.get(name), dict)]
+        settings |= {name: _dotted(settings[name]) for name in spaces}
         base = settings.get("base")
         if folder and isinstance(base, dict) and "command" in base:
             schema = command(base["command"]).Config
             settings["base"] = schema.normalised(base, folder)
-            for space in filter(lambda each: isinstance(each, dict), map(settings.get, SPACES)):
+            for space in (settings[name] for name in spaces):
                 for key, values in space.items():
                     if schema.holds(key, Path) and isinstance(values, list):
                         space[key] = [schema.normalised({key: v}, folder)[key] for v in values]
@@ -75,12 +74,9 @@ class Config(Distributing):
         return [sample | point for sample in drawn for point in grid]
 
 
-SPACES = ("grid", "random")
-
-
 def _dotted(space: Settings) -> Settings:
     """Sections as dotted keys, down to lists and ranges."""
-    flat = {}
+    flat: Settings = {}
     for key, value in space.items():
         if isinstance(value, dict) and value and not value.keys() & {"low", "high"}:
             flat |= {f"{key}.{rest}": each for rest, each in _dotted(value).items()}

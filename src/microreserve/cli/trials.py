@@ -47,6 +47,8 @@ def plan(sweep: Config) -> list[Trial]:
         config.check()
         if not sweep.scheduler:
             check_device(config.device)
+        elif getattr(config, "scheduler", None):
+            raise InputError("Give a scheduler to the sweep or to its runs, not to both.")
         files = {key: digest(value) for key, value in config if value in config.inputs()}
         described = {"command": name, **config.settings(), **files, "jobs": 1, "scheduler": None}
         key = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:12]

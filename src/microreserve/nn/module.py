@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Dataset
 from microreserve.distributions import Law, Observations, log_likelihood
 from microreserve.errors import FitError, InputError
 from microreserve.families import Family, Fit
-from microreserve.nn.checkpoint import checkpoint_payload
+from microreserve.nn.checkpoint import payload
 from microreserve.nn.head import Head, LawNetwork
 from microreserve.nn.settings import Network
 
@@ -173,4 +173,4 @@ class LawModule(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add the whole model, as `microreserve.load` reads it."""
         if self.export:
-            checkpoint.update(checkpoint_payload(*self.export(self.network)))
+            checkpoint.update(payload(*self.export(self.network)))

@@ -66,7 +66,7 @@ def write_run(run: Run, out: Path, config: str, inputs: Iterable[Path] = ()) -> 
 
 def flatten(nested: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
     """Single values under dotted keys; the items of a list count from 1."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in nested.items():
         if isinstance(value, list):
             value = dict(enumerate(value, start=1))

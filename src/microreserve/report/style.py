@@ -88,7 +88,7 @@ def _finish(axes: Axes) -> None:
     if legend := axes.get_legend():
         legend.get_frame().set(linewidth=0, alpha=0.7)
         for text in legend.get_texts():
-            text.set_size(9)
+            text.set_fontsize(9)
 
 
 def _tick(value: float, position: int) -> str:
