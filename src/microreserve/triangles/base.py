@@ -1,0 +1,117 @@
+"""What every method on a triangle gives: reserves, fitted cells and projections."""
+
+import math
+from abc import abstractmethod
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from microreserve.errors import FitError, InputError
+from microreserve.estimator import Estimator
+from microreserve.triangles.triangle import Triangle
+
+
+class TriangleModel(Estimator):
+    """A method that is fitted to a `Triangle`."""
+
+    tail: float
+    triangle_: Triangle
+
+    def predict(self, triangle: Triangle | None = None, level: float = 0.9) -> pd.DataFrame:
+        """Each origin's latest value, ultimate and reserve, with its standard error and range.
+
+        Pass a later triangle of the same business to apply the fit to it.
+        """
+        table = self._table(triangle, level).iloc[:-1]
+        table.insert(0, "origin", (triangle or self.triangle_).origins)
+        return table
+
+    def total(self, triangle: Triangle | None = None, level: float = 0.9) -> pd.Series:
+        """The figures of `predict` for all origins together."""
+        return self._table(triangle, level).iloc[-1].rename("total")
+
+    def residuals(self) -> pd.DataFrame:
+        """Each modelled cell's observed and fitted cumulative value, and standardised residual."""
+        self._require_fit()
+        triangle = self.triangle_
+        fitted, residual = self._fitted()
+        return triangle._cells(
+            ~np.isnan(fitted + triangle.whole_periods),
+            calendar=triangle.calendar + 1,
+            observed=triangle.cumulative,
+            fitted=fitted,
+            residual=residual,
+        )
+
+    def project(self, level: float = 0.9) -> pd.DataFrame:
+        """The forecast of each cumulative cell that is still to come, with its range."""
+        self._require_fit()
+        check_level(level)
+        middle, low, high = self._projection(level)
+        return self.triangle_._cells(
+            self.triangle_.ahead, cumulative=middle, cumulative_low=low, cumulative_high=high
+        )
+
+    def _table(self, triangle: Triangle | None, level: float) -> pd.DataFrame:
+        self._require_fit()
+        check_level(level)
+        triangle = self.triangle_ if triangle is None else _require_triangle(triangle)
+        fitted, given = self.triangle_.development_months, triangle.development_months
+        if fitted and given and fitted != given:
+            raise InputError(
+                f"The model was fitted to developments of {fitted} months, and this triangle's "
+                f"are of {given}."
+            )
+        table = self._reserves(triangle, level)
+        if not np.isfinite(table["reserve"]).all():
+            raise FitError("The forecast is not finite, so there is no reserve to give.")
+        table.insert(0, "latest", np.append(triangle.latest, triangle.latest.sum()))
+        table.insert(1, "ultimate", table["latest"] + table["reserve"])
+        return table
+
+    def _check(self, triangle: Triangle) -> None:
+        """Start a fit: check what all methods need, and repeat the triangle's own warnings."""
+        self.warnings_ = []
+        _require_triangle(triangle)
+        if not (isinstance(self.tail, Real) and 0 < self.tail < math.inf):
+            raise InputError(f"tail must be a positive factor such as 1.05, not {self.tail!r}.")
+        if triangle.cumulative.shape[1] < 2:
+            raise InputError(
+                "The triangle has only one development, so nothing shows how it grows."
+            )
+        for message in triangle._doubts():
+            self._warn(message)
+
+    @abstractmethod
+    def _reserves(self, triangle: Triangle, level: float) -> pd.DataFrame:
+        """The reserve columns of `predict`, with the total as one more row."""
+
+    @abstractmethod
+    def _fitted(self) -> tuple[np.ndarray, np.ndarray]:
+        """Fitted values and residuals [origins, developments]; NaN in cells not modelled."""
+
+    @abstractmethod
+    def _projection(self, level: float) -> np.ndarray:
+        """Forecasts and the two ends of their ranges: [3, origins, developments]."""
+
+    def _repr_html_(self) -> str | None:
+        if not hasattr(self, "triangle_"):
+            return None
+        table = self._table(None, 0.9).set_axis([*self.triangle_.origins, "total"])
+        return table.rename_axis(columns=type(self).__name__).to_html(
+            float_format="{:,.1f}".format, na_rep=""
+        )
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+
+
+def _require_triangle(triangle: object) -> Triangle:
+    if not isinstance(triangle, Triangle):
+        raise InputError(
+            f"Expected a Triangle, not a {type(triangle).__name__}: make one with read_triangle."
+        )
+    return triangle
