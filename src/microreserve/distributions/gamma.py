@@ -44,13 +44,17 @@ class Gamma(PositiveLaw):
         normaliser = self.shape * self.scale.log() + self.shape.lgamma()
         return (self.shape - 1) * x.log() - x / self.scale - normaliser
 
+    def _log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return log_gamma_tails(self.shape, x / self.scale)
+
     def log_tails(self, value: Number) -> tuple[Tensor, Tensor]:
+        if self.shape.requires_grad:
+            return super().log_tails(value)
+        # Fixed shapes are quickest left as they are, and the special function minds the ends.
         value = self.tensor(value)
         endless = value.isinf()
         x = torch.where(endless, value, value.masked_fill(endless, 0) / self.scale)
         return log_gamma_tails(self.shape, x)
-
-    _log_tails = log_tails
 
     def _log_moment(self, order: float) -> Tensor:
         return order * self.scale.log() + (self.shape + order).lgamma() - self.shape.lgamma()

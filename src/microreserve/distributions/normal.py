@@ -5,12 +5,22 @@ import math
 import torch
 from torch import Tensor
 from torch.distributions import constraints
-from torch.special import log_ndtr, ndtri
+from torch.special import erfcx, ndtri
 
 from microreserve.distributions.base import Law, Number, as_tensors
 from microreserve.distributions.positive import PositiveLaw
+from microreserve.special.logspace import LOG_HALF, log1mexp
 
 LOG_ROOT_TAU = math.log(math.tau) / 2
+
+
+def _standard_tails(z: Tensor) -> tuple[Tensor, Tensor]:
+    # The gradient of torch's log_ndtr cancels, and then overflows, deep in the tail.
+    lower = z < 0
+    u = torch.where(lower, -z, z) / math.sqrt(2)
+    near = LOG_HALF + erfcx(u).log() - u**2
+    rest = log1mexp(near)
+    return torch.where(lower, near, rest), torch.where(lower, rest, near)
 
 
 class Normal(Law):
@@ -36,10 +46,11 @@ class Normal(Law):
 
     def log_tails(self, value: Number) -> tuple[Tensor, Tensor]:
         value = self.tensor(value)
-        z, empty, full = self._standard(value), value == -math.inf, value == math.inf
+        empty, full = value == -math.inf, value == math.inf
+        below, above = _standard_tails(self._standard(value))
         return (
-            log_ndtr(z).masked_fill(empty, -math.inf).masked_fill(full, 0),
-            log_ndtr(-z).masked_fill(empty, 0).masked_fill(full, -math.inf),
+            below.masked_fill(empty, -math.inf).masked_fill(full, 0),
+            above.masked_fill(empty, 0).masked_fill(full, -math.inf),
         )
 
     def icdf(self, value: Number) -> Tensor:
@@ -74,14 +85,13 @@ class LogNormal(PositiveLaw):
         return -(self._standard(x) ** 2) / 2 - x.log() - self.scale.log() - LOG_ROOT_TAU
 
     def _log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        z = self._standard(x)
-        return log_ndtr(z), log_ndtr(-z)
+        return _standard_tails(self._standard(x))
 
     def _log_moment(self, order: float) -> Tensor:
         return order * self.loc + (order * self.scale) ** 2 / 2
 
     def _log_partial_moment(self, x: Tensor, order: int) -> Tensor:
-        return self._log_moment(order) + log_ndtr(self._standard(x) - order * self.scale)
+        return self._log_moment(order) + _standard_tails(self._standard(x) - order * self.scale)[0]
 
     def icdf(self, value: Number) -> Tensor:
         return torch.exp(self.loc + self.scale * ndtri(self.tensor(value)))

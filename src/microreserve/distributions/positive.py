@@ -1,6 +1,7 @@
 """What the continuous laws on the positive half-line share."""
 
 import math
+from copy import copy
 
 import torch
 from torch import Tensor
@@ -46,11 +47,26 @@ class PositiveLaw(Law):
     def log_tails(self, value: Number) -> tuple[Tensor, Tensor]:
         value = self.tensor(value)
         empty, full = value <= 0, value == math.inf
-        below, above = self._log_tails(value.masked_fill(empty | full, 1))
+        below, above = self._tails_inside(value.masked_fill(empty | full, 1), ~(empty | full))
         return (
             below.masked_fill(empty, -math.inf).masked_fill(full, 0),
             above.masked_fill(empty, 0).masked_fill(full, -math.inf),
         )
+
+    def _tails_inside(self, x: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+        """`_log_tails`, skipping the ends if they are many, as under deductibles and limits."""
+        if not x.is_cpu or x.numel() < 256 or inside.sum() > 0.75 * x.numel():
+            return self._log_tails(x)
+        x, inside, _ = torch.broadcast_tensors(x, inside, self.blank())
+        places, law = inside.flatten().nonzero()[:, 0], copy(self)
+        for name in self.arg_constraints:
+            if (parameter := getattr(self, name)).dim():
+                setattr(law, name, parameter.expand_as(x).flatten()[places])
+        below, above = (
+            tail.new_zeros(x.numel()).index_copy(0, places, tail).view(x.shape)
+            for tail in law._log_tails(x.flatten()[places])
+        )
+        return below, above
 
     def moment(self, order: float) -> Tensor:
         """E X^order, for an order of 1 or more; `inf` if there is no such moment."""

@@ -54,8 +54,11 @@ class TransformedGamma(PositiveLaw):
         self, shape: Number, scale: Number, power: Number, validate_args: bool | None = None
     ) -> None:
         self.shape, self.scale, self.power = parameters = as_tensors(shape, scale, power)
-        self._gamma = Gamma(self.shape, self.scale, validate_args=False)
         super().__init__(parameters, validate_args)
+
+    @property
+    def _gamma(self) -> Gamma:
+        return Gamma(self.shape, self.scale, validate_args=False)
 
     def _reaches_zero(self) -> Tensor:
         return self.shape == 1

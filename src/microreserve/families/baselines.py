@@ -17,12 +17,11 @@ from microreserve.fitters.newton import newton
 MEAN, DISPERSION = Output("mean"), Output("dispersion", driver="dispersion")
 
 
-def _rate(seen: Observations, prior_count: float = 0.0, prior_exposure: float = 0.0) -> Tensor:
-    """The weighted total of the values for each unit of exposure."""
+def _totals(seen: Observations, exposure: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The weighted totals of the values and of the exposure, for starting a fit."""
     known = seen.typical >= 0
-    sizes = seen.weight if seen.exposure is None else seen.weight * seen.exposure
-    total = seen.weight[known] @ seen.typical[known]
-    return (total + prior_count) / (sizes[known].sum() + prior_exposure)
+    sizes = seen.weight if exposure is None else seen.weight * exposure
+    return seen.weight[known] @ seen.typical[known], sizes[known].sum()
 
 
 def _check_counts(seen: Observations, name: str) -> None:
@@ -44,10 +43,8 @@ class Exponential(RegularFamily):
         return pack(mean=law.mean.log())
 
     def start(self, seen: Observations) -> dict[str, Tensor]:
-        known = seen.typical >= 0
-        return pack(
-            mean=(seen.weight[known] @ seen.typical[known] / seen.weight[known].sum()).log()
-        )
+        total, count = _totals(seen, None)
+        return pack(mean=(total / count).log())
 
 
 @dataclass(frozen=True)
@@ -159,7 +156,8 @@ class Poisson(RegularFamily):
         return pack(mean=law.rate.log())
 
     def start(self, seen: Observations) -> dict[str, Tensor]:
-        return pack(mean=_rate(seen, prior_count=0.1).log())
+        total, exposure = _totals(seen, seen.exposure)
+        return pack(mean=((total + 0.1) / exposure).log())
 
     def check(self, seen: Observations) -> None:
         _check_counts(seen, self.name)
@@ -180,7 +178,8 @@ class Binomial(RegularFamily):
         return pack(probability=law.logits)
 
     def start(self, seen: Observations) -> dict[str, Tensor]:
-        return pack(probability=_rate(seen, prior_count=0.1, prior_exposure=0.2).logit(eps=1e-12))
+        total, trials = _totals(seen, seen.exposure)
+        return pack(probability=((total + 0.1) / ((trials - total).clamp(min=0) + 0.1)).log())
 
     def check(self, seen: Observations) -> None:
         _check_counts(seen, self.name)

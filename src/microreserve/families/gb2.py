@@ -13,6 +13,8 @@ from microreserve.families.regular import RegularFamily, heavy_tail, moments, pa
 
 # The limiting laws lie at infinite shapes, where log-gamma's rounding would pass for likelihood.
 _LARGEST = 1e4
+# As a grows and p shrinks, the density gets a corner, on which Newton's method cannot settle.
+_SMALLEST_P = 0.01
 
 _MEAN, _A = Output("mean"), Output("a", driver="dispersion")
 _P, _TAIL = Output("p", driver="shape"), Output("tail", driver="shape")
@@ -34,9 +36,10 @@ class _BetaPrime(RegularFamily):
         """a, p and q. Without a "p", p is 1; without a "tail", q is 1, and a is the tail index."""
         given = {output.name: _shape(outputs[output.name][..., 0]) for output in self.outputs[1:]}
         one = given["a"].new_ones(())
+        p = _SMALLEST_P + given["p"] if "p" in given else one
         if "tail" not in given:
-            return 1 + given["a"], given.get("p", one), one
-        return given["a"], given.get("p", one), (1 + given["tail"]) / given["a"]
+            return 1 + given["a"], p, one
+        return given["a"], p, (1 + given["tail"]) / given["a"]
 
     def distribution(self, outputs: Tensors, exposure: Tensor | None = None) -> Law:
         a, p, q = self._shapes(outputs)
@@ -45,7 +48,11 @@ class _BetaPrime(RegularFamily):
 
     def inverse(self, law: Any) -> dict[str, Tensor]:
         a, p, q = law.upright()
-        shapes = {"a": a if _TAIL in self.outputs else a - 1, "p": p, "tail": a * q - 1}
+        shapes = {
+            "a": a if _TAIL in self.outputs else a - 1,
+            "p": p - _SMALLEST_P,
+            "tail": a * q - 1,
+        }
         return pack(
             mean=law.mean.log(), **{o.name: _link(shapes[o.name]) for o in self.outputs[1:]}
         )
