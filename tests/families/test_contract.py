@@ -18,6 +18,7 @@ ROWS = 240
 # Settings that keep a family's search short.
 SETTINGS = {
     "bdegp": {"atoms": 0, "shapes": (1, 3), "threshold": 20.0, "bandwidth": 5.0},
+    "gb2-mixture": {"starts": 1},
     "point-masses": {"base": "gamma"},
     "tg-lrmoe": {"components": 2},
 }

@@ -23,6 +23,7 @@ from microreserve.families.gb2 import GeneralizedGamma as GeneralizedGamma
 from microreserve.families.gb2 import GeneralizedT as GeneralizedT
 from microreserve.families.gb2 import LogLogistic as LogLogistic
 from microreserve.families.gb2 import Weibull as Weibull
+from microreserve.families.gb2_mixture import GB2Mixture as GB2Mixture
 from microreserve.families.mixed_exponential import EGIG as EGIG
 from microreserve.families.mixed_exponential import EIG as EIG
 from microreserve.families.mixed_exponential import ELN as ELN
