@@ -1,0 +1,107 @@
+"""The bootstrap of a linear regression's coefficients (Fung et al., section 5.3.1)."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from microreserve.data.table import announce
+from microreserve.distributions import Observations
+from microreserve.errors import FitError, InputError
+from microreserve.families import Fit
+from microreserve.families.linear import LinearLikelihood
+from microreserve.fitters.seeds import seeded
+from microreserve.parallel import map_jobs
+from microreserve.regression.bodies import Body, LinearBody
+from microreserve.regression.checks import Checks
+from microreserve.regression.diagnostics import repeats
+from microreserve.regression.inference import natural_units
+from microreserve.regression.observed import Observed
+from microreserve.regression.replicas import RowLaws, recorded
+
+
+def bootstrap_table(
+    body: Body,
+    checks: Checks,
+    observed: Observed,
+    draws: int,
+    level: float,
+    *,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Callable[[], object] = lambda: None,
+) -> tuple[pd.DataFrame, list[LinearBody]]:
+    """Each coefficient's standard error and percentile interval; and the refits behind them.
+
+    Targets are simulated from the fit, within each row's window and limit. Where the data do not
+    say how another value would have been censored, rows are resampled instead.
+    """
+    if not isinstance(body, LinearBody):
+        raise InputError("A network has no coefficients to bootstrap: fit without hidden layers.")
+    if draws < 2 or not 0 < level < 1:
+        raise InputError("A bootstrap needs 2 draws or more, and a level between 0 and 1.")
+    seen, fit = checks.sample.seen, body.fit
+    designs = body.design.matrices(checks.sample.rows.frame, seen.weight.device)
+    rows, weight = repeats(seen)
+    simulated = seen.value.form == "points" or (observed.upper, observed.censored) == (None, None)
+    remake = partial(_simulated, checks.laws[rows], checks.sample.limit[rows], checks.day_start)
+    if not simulated:
+        announce(["The bootstrap resamples rows, as the data do not give each row's limit."])
+    refit = partial(
+        _refit,
+        fit,
+        replace(seen[rows], weight=weight),
+        {driver: x[rows] for driver, x in designs.items()},
+        remake if simulated else _resampled,
+    )
+    seeds = np.random.SeedSequence(checks.seed).generate_state(draws).tolist()
+    found = map_jobs(refit, seeds, jobs=jobs, scheduler=scheduler, progress=progress)
+    refits = [each for each in found if each is not None]
+    if len(refits) < max(2, 0.8 * draws):
+        raise FitError(f"Only {len(refits)} of {draws} bootstrap refits converged.")
+    if len(refits) < draws:
+        announce([f"{draws - len(refits)} of {draws} bootstrap refits failed, and are left out."])
+    flatten = LinearLikelihood(fit.family, seen, designs).flatten
+    points = torch.stack([flatten(each.coefficients) for each in (fit, *refits)])
+    table, unscale = natural_units(fit.family, body.design, points)
+    estimate, *others = (points @ unscale.T).cpu().numpy()
+    low, high = np.quantile(others, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    table = table.assign(estimate=estimate, std_error=np.std(others, 0, ddof=1), low=low, high=high)
+    return table, [replace(body, fit=each) for each in refits]
+
+
+def _simulated(
+    laws: RowLaws, limit: Tensor, day_start: float | None, seen: Observations
+) -> Observations:
+    return Observations.of(
+        *recorded(laws.draw(seen.window), limit, day_start),
+        window_lower=seen.window.lower,
+        window_upper=seen.window.upper,
+        weight=seen.weight,
+        exposure=seen.exposure,
+    )
+
+
+def _resampled(seen: Observations) -> Observations:
+    picks = torch.randint(len(seen), (len(seen),), device=seen.weight.device)
+    return replace(seen, weight=seen.weight * picks.bincount(minlength=len(seen)))
+
+
+def _refit(
+    fit: Fit,
+    seen: Observations,
+    designs: Mapping[str, Tensor],
+    remake: Callable[[Observations], Observations],
+    seed: int,
+) -> Fit | None:
+    """From the fitted coefficients, as in the paper; None if that fails."""
+    with seeded(seed):
+        try:
+            again = fit.family.fit_from(remake(seen), designs, fit.coefficients)
+        except (FitError, InputError):
+            return None
+    return again if again.converged else None
