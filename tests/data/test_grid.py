@@ -7,10 +7,12 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
+import xlsxwriter
 from pandas.testing import assert_frame_equal
 
 from microreserve import InputError
 from microreserve.data import find_column, read_claims, read_table
+from microreserve.data.features import Encoder
 from microreserve.data.grid import read_grid
 
 ROWS = "motor,1.5,10\nhome,2.5,20\nmotor,3.5,30\nhome,4.5,40\n"
@@ -39,6 +41,8 @@ SAME = {
     "end of file mark": TEXT + "\x1a",
     "padded with NUL": TEXT.replace("home", "home\0\0"),
     "pipes": TEXT.replace(",", " | "),
+    "tildes": TEXT.replace(",", "~"),
+    "each row in one cell": "".join(f'"{row}"\n' for row in TEXT.split()),
     "aligned": TEXT.replace(",", "    "),
     "decimal comma": TEXT.replace(",", ";").replace(".", ","),
     "sep line": "sep=^\n" + TEXT.replace(",", "^"),
@@ -199,6 +203,37 @@ def test_sheets(tmp_path, listing):
     assert [len(read_claims(path, sheet=s)) for s in ("motor", 2, "3", 2021)] == [100, 100, 40, 40]
     with pytest.raises(InputError, match='Did you mean "Motor"'):
         read_claims(path, sheet="Moter")
+
+
+def test_a_csv_file_that_a_spreadsheet_left_in_one_column(tmp_path, listing):
+    rows = listing.to_csv(index=False, sep=";", decimal=",").splitlines()
+    pd.Series(rows).to_excel(tmp_path / "book.xlsx", index=False, header=False, startrow=2)
+    claims = read_claims(tmp_path / "book.xlsx")
+    assert_frame_equal(claims.frame, listing)
+    assert claims.lines.tolist() == list(range(4, 104))
+
+
+def test_the_unheaded_row_numbers_of_r(write):
+    table = read_table(write('"line" "x"\n"1" "motor car" 1.5\n"2" "home" 2.5\n'))
+    assert (table["line"].tolist(), table["x"].tolist()) == (["motor car", "home"], [1.5, 2.5])
+
+
+def test_an_error_in_a_workbook_is_warned_of(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "book.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_column(0, 0, ["x", 1, 2, 3])
+        sheet.write_column(0, 1, ["y", 1, 2, 3])
+        sheet.write_formula("B3", "=1/0", None, "#DIV/0!")
+    table = read_table(tmp_path / "book.xlsx")
+    assert table["y"].isna().tolist() == [False, True, False]
+    assert "cell B3" in table.warnings[0]
+
+
+@pytest.mark.parametrize("other", ["HOME", "home.", "\uff48ome"])
+def test_a_feature_with_a_label_spelt_two_ways_is_warned_of(listing, other):
+    assert Encoder.fit(listing, ["line"]).notes == []
+    listing.loc[3, "line"] = other
+    assert f'"{other}"' in Encoder.fit(listing, ["line"]).notes[0]
 
 
 FRAMES = {

@@ -22,6 +22,7 @@ def table(write, cells, separator=",", other="a", **options):
         *((cell, 1234.5) for cell in ["$1,234.5", "1234,50 €", "CHF 1234.5", "+1234.5"]),
         *((cell, -12.5) for cell in ["(12.50)", "$(12.5)", "($12.5)", "12.5-", "\u221212.5"]),
         *((cell, NAN) for cell in ["", "NA", "#N/A", "null", "None", "-", ".", "NaN"]),
+        *((cell, 1234.5) for cell in ["R 1 234,50", "RM1,234.50", "1234.5 eur", '="1234.50"']),
         ("-£12.5", -12.5),
         ("12,34,567.5", 1234567.5),
         ("1.234.567", 1234567),
@@ -112,3 +113,9 @@ def test_a_few_unreadable_cells_never_silently_make_a_category(write):
     assert "read as labels" in many.warnings[0]
     with pytest.raises(InputError, match='line 32: "x" has "about 5"'):
         table(write, [*range(30), "about 5"], numeric=["x"])
+
+
+@pytest.mark.parametrize("prefix", ["R", "RM", "PEN"])
+def test_codes_that_start_like_a_currency_stay_labels(write, prefix):
+    codes = [f"{prefix}{number}" for number in (1, 2, 30)]
+    assert table(write, codes)["x"].tolist() == codes

@@ -20,13 +20,13 @@ from microreserve.data.unpack import refusing
 from microreserve.errors import InputError, unknown
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>/]*>')
+_ERROR_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+\d+)"[^>]*?\bt="e"')
 
 
 def read_workbook(data: bytes, name: str, sheet: str | int | None, expect: Sequence[str]) -> Cells:
     """The cells of the chosen sheet, or of the first that has the expected columns."""
     with refusing(name, "a workbook", CalamineError):
-        if data.startswith(b"PK"):
-            _check_extent(zipfile.ZipFile(io.BytesIO(data)), name)
+        errors = _scan(zipfile.ZipFile(io.BytesIO(data)), name) if data.startswith(b"PK") else []
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         if sheet is not None:
             titles = [_find_sheet(book.sheet_names, sheet)]
@@ -57,6 +57,11 @@ def read_workbook(data: bytes, name: str, sheet: str | int | None, expect: Seque
         _typed(pd.Series([row[i] for row in rows], dtype=object)) for i in range(len(header))
     ]
     cells = Cells(header, columns, at + 2 + np.arange(len(rows)))
+    if errors:
+        cells.notes.append(
+            f"{name} has errors such as #N/A or #REF!, first in cell {errors[0]} of one of its "
+            "sheets. Any in the table were read as missing."
+        )
     if others := [f'"{other}"' for other in scores if other != title and scores[other] == score]:
         cells.notes.append(
             f'Only the sheet "{title}" of {name} was read, not {", ".join(others)}. '
@@ -74,14 +79,20 @@ def _find_sheet(titles: list[str], sheet: str | int) -> str:
     raise unknown("sheet", sheet, titles)
 
 
-def _check_extent(archive: zipfile.ZipFile, name: str) -> None:
-    """A sheet is loaded as a full rectangle, so one far-off cell can take all the memory."""
+def _scan(archive: zipfile.ZipFile, name: str) -> list[str]:
+    """Check the extent of the sheets, and find cells with errors, which are loaded as blanks.
+
+    A sheet is loaded as a full rectangle, so one far-off cell can take all the memory.
+    """
+    errors = []
     for member in archive.namelist():
         height = width = 0
         with archive.open(member) as stream:  # reading to the end also tests the checksum
             tail = b""
             while chunk := stream.read(1 << 22):
                 found = _FILLED_CELL.findall(tail + chunk) if "sheet" in member else []
+                if found and b't="e"' in chunk and (error := _ERROR_CELL.search(tail + chunk)):
+                    errors.append(error[1].decode())
                 tail = chunk[-200:]
                 for letters in {letters for letters, _ in found}:
                     width = max(width, sum((c - 64) * 26**i for i, c in enumerate(letters[::-1])))
@@ -89,6 +100,7 @@ def _check_extent(archive: zipfile.ZipFile, name: str) -> None:
                 check("columns", width, name)
                 check("rows", height - 1, name)
                 check("file_mb", height * width * 32 / 1e6, name)
+    return errors
 
 
 def read_parquet(data: bytes, name: str) -> Cells:

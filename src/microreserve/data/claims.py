@@ -24,7 +24,7 @@ from microreserve.data.records import (
     require_distinct,
     timestamps,
 )
-from microreserve.data.resolution import heaping, precedes
+from microreserve.data.resolution import heaping, precedes, tally
 from microreserve.data.table import announce, listed
 from microreserve.errors import InputError
 
@@ -170,11 +170,11 @@ def _bulk(days: np.ndarray, gap: np.timedelta64 = _YEAR) -> tuple[Any, Any] | No
     """The first and last date, without the few that a long gap parts from all the others."""
     if len(days) < 1 / TOLERANCE:
         return None
-    ordered = np.sort(days.view(np.int64)).view(days.dtype)
-    breaks = np.flatnonzero(np.diff(ordered) > gap) + 1
-    few = TOLERANCE * len(days)
-    first = breaks[breaks <= few].max(initial=0)
-    return ordered[first], ordered[breaks[breaks >= len(days) - few].min(initial=len(days)) - 1]
+    dates, counts = tally(days)
+    breaks = np.flatnonzero(np.diff(dates) > gap) + 1
+    before, few = counts.cumsum()[breaks - 1], TOLERANCE * len(days)
+    first = breaks[before <= few].max(initial=0)
+    return dates[first], dates[breaks[before >= len(days) - few].min(initial=len(dates)) - 1]
 
 
 def _strays(grid: Grid, rows: np.ndarray, accidents: np.ndarray, reports: np.ndarray) -> list[str]:
@@ -219,15 +219,20 @@ def _coarseness(columns: list[str], dates: list[np.ndarray], resolution: list[st
     return notes
 
 
+def _sorted(days: np.ndarray) -> np.ndarray:
+    dates, counts = tally(days)
+    return np.repeat(dates.view(np.int64), counts)
+
+
 def _cut_by_report(accidents: np.ndarray, reports: np.ndarray) -> list[str]:
     """Warn of a date before which many accidents should have been reported, and hardly any were."""
-    ordered = np.sort(reports.view(np.int64))
+    ordered = _sorted(reports)
     starts = np.unique(ordered[: len(ordered) // 20 + 1])
     days = accidents.view(np.int64)
     delays, after = reports.view(np.int64) - days, days >= starts[-1]
     if after.any():
         delays = delays[after & (days <= np.median(days[after]))]
-    due = np.searchsorted(np.sort(days), starts - np.quantile(delays, 0.75))
+    due = np.searchsorted(_sorted(accidents), starts - np.quantile(delays, 0.75))
     # In a whole file three quarters of those due are there; a cut one may have a few strays.
     lacking = due - 10 * np.searchsorted(ordered, starts)
     if lacking.max() < 10:

@@ -103,6 +103,19 @@ def labels(column: pd.Series) -> pd.Series:
     return text.to_pandas().set_axis(column.index).rename(column.name)
 
 
+def spelt_twice(name: str, levels: Iterable[str]) -> list[str]:
+    """A warning if two labels differ only in case, spaces or a final stop, as Motor and MOTOR."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        key = "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        if len(key) > 1 and seen.setdefault(key, level) != level:
+            return [
+                f'"{name}" has both {quoted(seen[key])} and {quoted(level)}, which count as '
+                "different labels. If they are the same, spell them alike."
+            ]
+    return []
+
+
 def flags(mask: pa.Array) -> np.ndarray:
     """Arrow booleans as numpy's, with null as False."""
     return mask.fill_null(False).to_numpy(zero_copy_only=False)

@@ -10,12 +10,14 @@ ORDERS = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y", "ymd": "%y/%m/%d"}
 # A time of day with any zone, after a date. It is dropped: the day is the one that was written.
 TIME = (
     r"(?i)([\d日일])\.?(?:"
-    r"(?:,?\s+(?:at\s+|um\s+)?|[T:_])\d{1,2}[:h]\d\d(?::\d\d(?:[.,:]\d+)?)?\s*(?:[ap]\.?m\.?)?\s*"
-    r"(?:[a-z]{1,5})?\s*(?:[+-]\d\d?(?::?\d\d)?)?\s*(?:[\[(][\w/ +-]+[\])])?"
+    r"(?:,?\s+(?:at\s+|um\s+|[上下午前後오전후]{2}\s*)?|[T:_])\d{1,2}[:h]\d\d(?::\d\d(?:[.,:]\d+)?)?"
+    "[ \xa0\u202f]*(?:[ap]\\.?[ \xa0]?m\\.?)?"
+    r"\s*(?:[a-z]{1,5}|[a-z]+/[\w/]+)?\s*(?:[+-]\d\d?(?::?\d\d)?)?\s*(?:[\[(][\w/ +-]+[\])])?"
     r"|T\d{4,6}(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)?"
-    r"|[ -]\d\d\.\d\d\.\d\d(?:\.\d+)?(?: [ap]m)?|\s\d\d?\s?[ap]m"
-    r")$|(-\d\d)[+-]\d\d:\d\d$"
+    r"|[ -]\d\d?\.\d\d\.\d\d(?:\.\d+)?(?: [ap]m)?(?: [+-]\d\d:\d\d)?|\s\d\d?\s?[ap]m"
+    r")$|(-\d\d)[+-]\d\d:\d\d$|^(\d{8}|\d+[-/.]\d+[-/.]\d+)[ _-](?:\d{4}|\d{6}|\d\d?\.\d\d)$"
 )
+WITHOUT_TIME = r"\1\2\3"  # what to replace a match of TIME by
 _MONTH_NAMES = (
     "january januar janner janvier enero gennaio januari janeiro",
     "february februar fevrier febrero febbraio februari fevereiro",

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from microreserve.data.columns import cell_text, counted, flags, quoted, strings
-from microreserve.data.date_text import ORDERS, TIME, DateFormat, Reading, read_date
+from microreserve.data.date_text import ORDERS, TIME, WITHOUT_TIME, DateFormat, Reading, read_date
 from microreserve.data.resolution import PERIODS, find_resolution, precedes
 from microreserve.errors import InputError
 
@@ -68,7 +68,7 @@ def parse_dates(
 
 def parse_date(value: object, what: str, date_format: str | None = None) -> pd.Timestamp:
     """One date that a user gives, such as `since`."""
-    text = re.sub(TIME, r"\1\2", cell_text(value))
+    text = re.sub(TIME, WITHOUT_TIME, cell_text(value))
     if date_format is not None:
         readings = {DateFormat(date_format).read(text, "month")}
     else:
@@ -97,7 +97,7 @@ class _Column:
             iso = pc.match_like(text, "____-__-_____:__%")
             text = pc.if_else(iso, pc.utf8_slice_codeunits(text, 0, 10), text)
         coded = text.dictionary_encode()
-        bare = pc.replace_substring_regex(coded.dictionary, TIME, r"\1\2")
+        bare = pc.replace_substring_regex(coded.dictionary, TIME, WITHOUT_TIME)
         days = pc.replace_substring_regex(bare, r"^(\d{5})[.,]\d+$", r"\1").dictionary_encode()
         self.codes = days.indices.to_numpy()[coded.indices.to_numpy()]
         if len(days.dictionary) > _MOST_DISTINCT:

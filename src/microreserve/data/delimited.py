@@ -17,7 +17,7 @@ from microreserve.data.limits import check
 from microreserve.data.unpack import count_lines
 from microreserve.errors import InputError
 
-_SEPARATORS = "\t;|, "  # the earlier ones are the less likely to be in a cell by chance
+_SEPARATORS = "\x01\t;|,~^ "  # the earlier ones are the less likely to be in a cell by chance
 _NONE = "\x00"  # for a file of one column
 _HEAD_BYTES = 1 << 19
 _BLOCK_BYTES = 1 << 18
@@ -87,7 +87,17 @@ def _sample(head: list[str], separator: str) -> list[_Record]:
             records.append((first, last, [] if hint else [f.strip(SPACES) for f in fields]))
     except csv.Error:  # an endless cell: the full reading names its line
         pass
+    if _has_row_names(head, records):
+        records[0][2].insert(0, "")
     return records
+
+
+def _has_row_names(head: list[str], records: list[_Record]) -> bool:
+    """R's write.table starts each row with its number in quotes, and gives that no header."""
+    return len(records) > 1 and all(
+        len(fields) == len(records[0][2]) + 1 and re.match(r'"\d+"', head[first - 1])
+        for first, _, fields in records[1:]
+    )
 
 
 def _separator(head: list[str], expect: Sequence[str]) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from microreserve.data.columns import find_column
+from microreserve.data.columns import find_column, spelt_twice
 from microreserve.data.limits import check
 from microreserve.errors import InputError
 
@@ -126,7 +126,7 @@ class Categorical:
 
 @dataclass(frozen=True)
 class Encoder:
-    """What was learnt of the feature columns. `notes` name the ones that were left out."""
+    """What was learnt of the feature columns. `notes` name those left out or spelt two ways."""
 
     numeric: list[Numeric]
     categorical: list[Categorical]
@@ -145,6 +145,7 @@ class Encoder:
                 numeric.append(Numeric.fit(name, column))
             else:
                 categorical.append(Categorical.fit(name, column, min_count))
+                notes += spelt_twice(name, labels(column).cat.categories)
         return cls(numeric, categorical, notes)
 
     @property

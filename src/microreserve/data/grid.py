@@ -1,7 +1,8 @@
 """The one way in: any file or DataFrame becomes a grid of cells under a header."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from typing import IO, Any, TypeAlias
@@ -10,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from microreserve.data.binary import read_frame, read_parquet, read_workbook
-from microreserve.data.columns import cell_text, counted, find_column, quoted
+from microreserve.data.columns import cell_text, counted, find_column, quoted, strings
 from microreserve.data.delimited import read_delimited
-from microreserve.data.layout import Cells, is_value, not_data
+from microreserve.data.layout import Cells, is_value, named, not_data
 from microreserve.data.numbers import AmbiguousNumberError, Numbers, decimal_marks, parse_numbers
 from microreserve.data.unpack import read_bytes, read_stream, refusing, to_utf8, unpack
 from microreserve.errors import InputError
@@ -121,11 +122,27 @@ def read_grid(
     if data.startswith(b"PAR1\x15"):
         return _tidy(read_parquet(data, name), name, "row", decimal, False)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _tidy(read_workbook(data, name, sheet, expect), name, "row", decimal, True)
+        cells = _split(read_workbook(data, name, sheet, expect), name, expect)
+        return _tidy(cells, name, "row", decimal, True)
     notes: list[str] = []
     cells = read_delimited(to_utf8(data, name, encoding, expect, notes), name, expect)
     cells.notes += notes
-    return _tidy(cells, name, "line", decimal, True)
+    return _tidy(_split(cells, name, expect), name, "line", decimal, True)
+
+
+def _split(cells: Cells, name: str, expect: Sequence[str]) -> Cells:
+    """A spreadsheet that opens a CSV file with the wrong separator puts each row in one cell."""
+    header, *others = cells.header
+    names = re.split("[,;|\t]", header)
+    if others or (len(names) < 3 and named(names, expect) < 2) or named([header], expect):
+        return cells
+    if not any(re.search("[,;|\t]", cell_text(cell)) for cell in cells.columns[0][:10]):
+        return cells
+    lines = np.full(cells.lines.max(initial=1), "", object)
+    lines[cells.lines - 1] = strings(cells.columns[0]).fill_null("").to_pylist()
+    lines[0] = header
+    split = read_delimited("\n".join(lines).encode(), name, expect)
+    return replace(split, notes=cells.notes + split.notes)
 
 
 def _tidy(cells: Cells, name: str, unit: str, decimal: str | None, laid_out: bool) -> Grid:
@@ -149,8 +166,8 @@ def _tidy(cells: Cells, name: str, unit: str, decimal: str | None, laid_out: boo
         )
     if cells.widths is not None:
         widths, width = cells.widths[rows], len(cells.header)
-        named = max((place for place, header in enumerate(cells.header, 1) if header), default=0)
-        grid.short = np.flatnonzero(widths < named).tolist()
+        needed = max((place for place, header in enumerate(cells.header, 1) if header), default=0)
+        grid.short = np.flatnonzero(widths < needed).tolist()
         grid.faults = {
             int(row): f"the row has {widths[row]} fields and the header {width}; a cell that "
             "holds the separator needs quotation marks"

@@ -20,9 +20,14 @@ _MISSING_WORDS = (
     r"\(blank\)|\(empty\)|tbd|tbc|k\.a\.|n/d|n\.d\.|#nv|[.?\x{2013}\x{2014}-]+"
 )
 MISSING = rf"(?i)^(?:{_MISSING_WORDS})$"
+_CODES = (
+    "AED ARS AUD BDT BGN BHD BRL CAD CHF CLP CNY COP CZK DKK EGP EUR GBP GHS HKD HUF IDR ILS INR "
+    "ISK JOD JPY KES KRW KWD KZT LKR MAD MUR MXN MYR NGN NOK NZD OMR PEN PHP PKR PLN QAR RMB RON "
+    "RSD RUB SAR SEK SGD THB TND TRY TWD UAH USD VND XAF XOF ZAR"
+)
 _CURRENCY = (
-    r"(?:US|AU|A|CA|C|NZ|HK|S|R)?\$|\p{Sc}|USD|EUR|GBP|CHF|AUD|CAD|NZD|JPY|CNY|HKD|SGD|INR|ZAR|"
-    r"SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|kr\.?|Fr\.|Rs\.?|zł|Kč|Ft|円|元"
+    rf"[A-Z]{{0,3}}\$|\p{{Sc}}|(?i:{_CODES.replace(' ', '|')}|euros?|dollars?)|[Kk]r\.?|S?Fr\.|"
+    "Rs\\.?|Rp\\.?|RM|R|TL|KSh|lei|zł|Kč|Ft|円|元|원|\u0440\u0443\u0431\\.?|грн\\.?|лв\\.?"
 )
 _SLIPS = 20  # one cell in so many may be a slip, and then does not settle the decimal mark
 _GAP = rf"['\x{{2019}}{SPACES}]"
@@ -107,9 +112,9 @@ class _Written:
         minus = r"[-\x{2212}\x{2013}]"
         parts = pc.extract_regex(
             text,
-            rf"^'?(?P<a>[(+]|{minus})?{gap}(?P<before>{_CURRENCY})?{gap}(?P<b>[(+]|{minus})?{gap}"
+            rf"^(?:'|=\x22)?(?P<a>[(+]|{minus})?{gap}(?P<before>{_CURRENCY})?{gap}(?P<b>[(+]|{minus})?{gap}"
             rf"(?P<body>[.,]?\d(?:(?:[.,]|{_GAP})?\d)*(?:\.?[eE][+-]?\d+)?|(?i:inf|infinity)|∞|-)"
-            rf"(?:[.,]-*)?{gap}(?P<c>\)|-)?{gap}(?P<after>{_CURRENCY}|%)?{gap}(?P<d>\))?$",
+            rf"(?:[.,]-*)?{gap}(?P<c>\)|-)?{gap}(?P<after>{_CURRENCY}|%)?{gap}(?P<d>\))?\x22?$",
         )
         a, before, b, body, c, after, d = parts.flatten()
         nothing = pa.scalar("", text.type)

@@ -9,7 +9,7 @@ _NEARLY_ALL = 0.95
 
 def find_resolution(days: np.ndarray) -> str:
     """The longest period of which nearly all the dates mark the same day."""
-    dates, counts = _tally(days)
+    dates, counts = tally(days)
     # Fewer dates than this could share a day of the month or the week by chance.
     if len(dates) < 2 or (len(dates) < 5 and counts.sum() < 10):
         return "day"
@@ -27,7 +27,7 @@ def find_resolution(days: np.ndarray) -> str:
 
 def heaping(days: np.ndarray) -> tuple[float, str] | None:
     """The share of dates on one day of the month and that day, if far more than is natural."""
-    dates, counts = _tally(days)
+    dates, counts = tally(days)
     if counts.sum() < 100 or dates[-1] - dates[0] < np.timedelta64(90, "D"):
         return None
     share, day = _monthly_share(dates, counts)
@@ -52,7 +52,8 @@ def period_bounds(days: np.ndarray, period: str) -> tuple[np.ndarray, np.ndarray
     return first.astype("M8[D]"), (first + _MONTHS[period]).astype("M8[D]") - 1
 
 
-def _tally(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def tally(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct dates in order, and how often each occurs; quicker than sorting."""
     known = days[~np.isnat(days)].view(np.int64)
     first = known.min() if len(known) else 0
     counts = np.bincount(known - first)

@@ -161,7 +161,7 @@ def _holds_codes(grid: Grid, name: str) -> bool:
     """Whether a column is plainly not numbers, or has digits that a number would not keep."""
     text = strings(grid.frame[name]).drop_null()
     spread = text.take(np.arange(0, len(text), max(1, len(text) // 500)))
-    worded = pc.match_substring_regex(spread, r'^\pL-?\d|\pL{4}.*\d|^\d+[-/]\d|^="')
+    worded = pc.match_substring_regex(spread, r'^\pL-?\d|^\pL+\d+$|\pL{4}.*\d|^\d+[-/]\d|^="')
     if flags(worded).sum() > 0.8 * len(spread):
         return True
     digits = text.filter(pc.ascii_is_decimal(text))
