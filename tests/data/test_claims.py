@@ -106,6 +106,13 @@ def test_since_leaves_out_early_accidents_and_their_faults(listing):
     assert_frame_equal(again.frame, claims.frame)
 
 
+def test_since_also_applies_to_claims_that_were_read_already(listing):
+    later = read_claims(read_claims(listing), since="2020-01-01")
+    direct = read_claims(listing, since="2020-01-01")
+    assert_frame_equal(later.frame, direct.frame)
+    assert (later.rows_before_since, later.options) == (direct.rows_before_since, direct.options)
+
+
 def test_repeated_claim_numbers_are_warned_of(listing):
     assert read_claims(listing.assign(**{"Claim No.": range(100)})).warnings == []
     claims = read_claims(listing.assign(**{"Claim No.": np.arange(100) // 2}))

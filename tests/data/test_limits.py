@@ -68,6 +68,8 @@ def test_oversized_files_are_refused_in_little_time_and_memory(tmp_path, write):
     with write("a,b\n", "sparse.csv").open("r+b") as file:
         file.truncate(5 * 10**9)
     write(gzip.compress(b"x" * 10**7) * 500, "long.gz")
+    with write("1,2\n" * 11 * 10**6, "rows.csv").open("r+b") as file:
+        file.truncate(10**9)
     write(gzip.compress(b"1,2\n" * 10**6) * 400, "rows.gz")
     write("a," * 100_000 + "\n" + "1," * 100_000, "wide.csv")
     with xlsxwriter.Workbook(tmp_path / "corner.xlsx") as book:
@@ -78,8 +80,13 @@ def test_oversized_files_are_refused_in_little_time_and_memory(tmp_path, write):
     pyarrow.parquet.write_table(pa.table({"a": repeated}), tmp_path / "text.pq", store_schema=False)
     done = run(CAPPED, *tmp_path.iterdir())
     *messages, peak_kb = done.stdout.splitlines() or [done.stderr]
-    assert [("--set limits." in message) for message in messages] == [True] * 6, done
+    assert [("--set limits." in message) for message in messages] == [True] * 7, done
     assert int(peak_kb) < 400_000
+
+
+def test_an_endless_line_is_refused(write):
+    with pytest.raises(InputError, match="a line of over 4 MB"):
+        read_claims(write(gzip.compress(b"x" * 10**7)))
 
 
 INTERRUPTED = """

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -76,9 +76,9 @@ def read_claims(
     ignores them. `since` keeps the accidents from that date on. Bad rows go to `rejected`, unless
     they are over 5% or `strict` is set: then the source is refused.
     """
-    if isinstance(source, Claims):
-        return source
     start = None if since is None else parse_date(since, "--since", date_format)
+    if isinstance(source, Claims):
+        return source if start is None else _from_date(source, start)
     saved: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
     grid = read_grid(source, expect=[accident, report], **saved)
     dated = [grid.column(accident, "--accident"), grid.column(report, "--report")]
@@ -134,19 +134,35 @@ def read_claims(
     )
 
 
+def _before(accidents: np.ndarray, since: pd.Timestamp, resolution: str, name: str) -> np.ndarray:
+    start = np.full_like(accidents, np.datetime64(since.date()))
+    early = precedes(accidents, start, resolution.replace("week", "day")) & possible(accidents)
+    if early.any() and not (possible(accidents) & ~early).any():
+        raise InputError(
+            f"{name} has no accident from {since:%Y-%m-%d} on: the last is on "
+            f"{accidents[early].max()}. Pass an earlier --since."
+        )
+    return early
+
+
+def _from_date(claims: Claims, since: pd.Timestamp) -> Claims:
+    accidents = claims.frame["accident_date"].to_numpy().astype("M8[D]")
+    early = _before(accidents, since, claims.resolution["accident_date"], claims.name)
+    if not early.any():
+        return claims
+    return replace(
+        claims[~early],
+        options=claims.options | {"since": f"{since:%Y-%m-%d}"},
+        rows_before_since=claims.rows_before_since + int(early.sum()),
+    )
+
+
 def _sift(grid: Grid, columns: list[str], dates: Dates, since: pd.Timestamp | None) -> Sieve:
     accidents, reports = dates.days
     sieve = Sieve(len(accidents), grid.place)
     sieve.add_misplaced(grid)
     if since is not None:
-        start = np.full_like(accidents, np.datetime64(since.date()))
-        early = precedes(accidents, start, dates.resolution[0].replace("week", "day"))
-        sieve.considered = ~(early & possible(accidents)) | sieve.bad
-        if not sieve.considered.any():
-            raise InputError(
-                f"{grid.name} has no accident from {since:%Y-%m-%d} on: the last is on "
-                f"{accidents.max()}. Pass an earlier --since."
-            )
+        sieve.considered = ~_before(accidents, since, dates.resolution[0], grid.name) | sieve.bad
     for column, days in zip(columns, dates.days, strict=True):
         sieve.add_bad_dates(grid.frame[column], days)
     sieve.add(

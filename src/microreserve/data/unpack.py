@@ -37,6 +37,7 @@ _PACKED: dict[bytes, Callable[..., Any]] = {
     rb"BZh\d1AY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
+_BINARY = (b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0")
 _CODE_PAGES = (*(f"cp125{n}" for n in "20134567"), "cp932", "gbk", "cp949", "cp950", "mac-roman")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -71,6 +72,9 @@ def read_bytes(path: str | PathLike[str]) -> bytes:
         if file.is_char_device() or file.is_block_device():
             raise InputError(f"{path} is a device. Name a file.")
         with file.open("rb") as stream:
+            if file.stat().st_size > 50 * _CHUNK:
+                _measure(stream, str(path))
+                stream.seek(0)
             return stream.read() if file.is_file() else read_stream(stream, str(path))
     except InputError:
         raise
@@ -120,13 +124,27 @@ def count_lines(data: bytes) -> int:
 
 def _measured(opener: Callable[..., Any], data: bytes, name: str) -> bytes:
     # The first pass keeps nothing, so a file that swells past a limit costs no memory.
-    lines = 0
     with opener(io.BytesIO(data)) as stream:
-        for chunk in _chunks(stream, name):
-            lines += count_lines(chunk)
-            check("rows", lines - 1, name)
+        _measure(stream, name)
     with opener(io.BytesIO(data)) as stream:
         return read_stream(stream, name)
+
+
+def _measure(stream: IO[bytes], name: str) -> None:
+    """Refuse text with too many rows, or with no rows at all, while keeping none of it."""
+    lines, endless, text = 0, False, None
+    for chunk in _chunks(stream, name):
+        if text is None:
+            text = not any(re.match(magic, chunk) for magic in (*_PACKED, *_BINARY))
+        if text:
+            ends = count_lines(chunk) or chunk.count(b"\r")
+            lines, endless = lines + ends, endless or (len(chunk) == _CHUNK and not ends)
+            check("rows", lines - 1, name)
+    if endless:
+        raise InputError(
+            f"{name} has a line of over {_CHUNK // 10**6} MB, so it is damaged or not a table. "
+            "Save it as CSV, Excel or Parquet."
+        )
 
 
 def _chunks(stream: Any, name: str) -> Iterator[bytes]:
