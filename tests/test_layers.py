@@ -9,6 +9,7 @@ SOURCE = Path(__file__).parents[1] / "src" / "microreserve"
 LAYERS = (
     "errors",
     "text",
+    "progress",
     "estimator",
     "special",
     "distributions",

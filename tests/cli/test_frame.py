@@ -111,7 +111,7 @@ def test_a_bad_request_gets_one_message_and_no_folder(echo, tmp_path, arguments,
         (b"a: &a [x, x]\nb: &b [*a, *a]\nc: [*b, *b]", "line 2: aliases"),
         (b"seed: !!python/object/apply:pathlib.Path.touch [ran]", "line 1: aliases (*) and tags"),
         (b"by: " + b"[" * 40_000, "limits.config_depth"),
-        (b"#" * 1_000_001, "limits.config_kb"),
+        (b"#" * 1_000_001, "limits.config_bytes"),
         (b"seed: 1\nseed: 2", "line 2: each key"),
         (b"? [a]\n: 1", "each key"),
         (b"date_format: %d/%m/%Y", "in quotes"),
@@ -131,7 +131,7 @@ def test_a_bad_config_is_refused(echo, tmp_path, content, message):
 
 def test_the_limit_on_a_config_can_be_raised(echo, tmp_path):
     (tmp_path / "c.yaml").write_text("#" * 1_000_001 + "\nseed: 5")
-    assert config_of(echo("--config", "c.yaml", "--set", "limits.config_kb=2000"))["seed"] == 5
+    assert config_of(echo("--config", "c.yaml", "--set", "limits.config_bytes=2000000"))["seed"] == 5
 
 
 @given(

@@ -48,10 +48,10 @@ def read_settings(path: Path) -> Settings:
     """The keys and values of a YAML file."""
     try:
         with path.open("rb") as file:
-            content = file.read(in_force().config_kb * 1000 + 1)
+            content = file.read(in_force().config_bytes + 1)
     except OSError as error:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from error
-    check("config_kb", len(content) / 1000, str(path))
+    check("config_bytes", len(content), str(path))
     settings = _parse(content, str(path)) or {}
     if not isinstance(settings, dict):
         raise InputError(f'{path} is not a config, which has lines such as "seed: 1".')

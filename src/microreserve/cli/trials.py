@@ -11,12 +11,12 @@ from typing import Any
 
 from microreserve.cli.commands import FAILURES, command, configure, execute, explain, resolved
 from microreserve.cli.config import BaseConfig
-from microreserve.cli.progress import progress
 from microreserve.cli.sections import check_device
 from microreserve.cli.settings import Settings, merged
 from microreserve.cli.sweep import Config
 from microreserve.errors import InputError
 from microreserve.parallel import map_jobs
+from microreserve.progress import progress
 from microreserve.report import Run, write_run
 from microreserve.report.folder import read_summary
 from microreserve.report.sweep import Outcome

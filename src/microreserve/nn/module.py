@@ -7,7 +7,7 @@ from typing import Any, Self
 import lightning
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from microreserve.distributions import Law, Observations, log_likelihood
 from microreserve.errors import FitError, InputError
@@ -74,23 +74,28 @@ class LawData(lightning.LightningDataModule):
         return torch.Generator().manual_seed(self.seed)
 
     def train_dataloader(self) -> DataLoader:
-        """Shuffled batches of the training rows."""
-        return DataLoader(
-            self.training, self.batch_size, True, collate_fn=_as_is, generator=self._generator()
-        )
+        """This process's share of the training rows, in batches of `batch_size`."""
+        trainer = self.trainer
+        processes, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
+        # Its order depends on the seed and the epoch alone, so a resumed run goes on unchanged.
+        order: Any = DistributedSampler(self.training, processes, rank, seed=self.seed)
+        return self._loader(self.training, self.batch_size, sampler=order)
 
     def val_dataloader(self) -> DataLoader:
         """The held-out rows."""
-        return DataLoader(self.validation, 16384, collate_fn=_as_is)
+        return self._loader(self.validation, 16384)
+
+    def _loader(self, rows: Rows, size: int, **options: Any) -> DataLoader:
+        return DataLoader(rows, size, collate_fn=_as_is, generator=self._generator(), **options)
 
 
 class LawModule(lightning.LightningModule):
     """Trains a body and a family's head on the one loss; logs `train_loss` and `val_loss`.
 
-    `body` is any module that gives `out_features` activations. `start` is a global fit, or a
-    family, which the first process then fits to the rows of the `LawData` and sends to the rest.
-    `export` gives the kind and state of a whole model, so that Lightning's checkpoints open
-    with `microreserve.load`.
+    `body` is any module that gives `out_features` activations. `start` is a global fit; or a
+    family to fit to the rows of the `LawData`, or a function that gives the fit: the first
+    process alone then fits, and sends the result to the rest. `export` gives the kind and state
+    of a whole model, so that Lightning's checkpoints open with `microreserve.load`.
     """
 
     network: LawNetwork
@@ -98,7 +103,7 @@ class LawModule(lightning.LightningModule):
     def __init__(
         self,
         body: nn.Module,
-        start: Fit | Family,
+        start: Fit | Family | Callable[[], Fit],
         settings: Network | None = None,
         *,
         out_features: int | None = None,
@@ -123,13 +128,16 @@ class LawModule(lightning.LightningModule):
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, LawData):
             raise InputError("Give the trainer a LawData: trainer.fit(module, datamodule=data).")
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise InputError("A likelihood needs more than 16 bits: use precision='bf16-mixed'.")
         self._mean_weight = float(data.rows.seen.weight.mean())
         self._total_weight = float(data.training.seen.weight.sum())
         if self._pending:
-            body, family = self._pending
+            body, start = self._pending
             state = None
             if self.trainer.is_global_zero:
-                state = family.fit_global(data.rows.seen.to("cpu")).state()
+                seen = data.rows.seen
+                state = (start.fit_global(seen) if isinstance(start, Family) else start()).state()
             shared: Any = self.trainer.strategy.broadcast(state)
             self._warm_start(body, Fit.from_state(shared))
 
@@ -165,8 +173,9 @@ class LawModule(lightning.LightningModule):
         """Adam, its step halved on a plateau of the validation loss (section 3.3)."""
         settings = self.settings
         adam = torch.optim.Adam(self.parameters(), settings.learning_rate, settings.betas)
+        waits = settings.plateau - 1  # torch halves after one epoch more than its patience
         halving = torch.optim.lr_scheduler.ReduceLROnPlateau(
-            adam, "min", 0.5, settings.plateau, threshold=1e-6, threshold_mode="abs", min_lr=1e-4
+            adam, "min", 0.5, waits, threshold=1e-6, threshold_mode="abs", min_lr=1e-4
         )
         return {"optimizer": adam, "lr_scheduler": {"scheduler": halving, "monitor": "val_loss"}}
 

@@ -21,7 +21,7 @@ class Network:
     penalty: float = 4.0
     batch_size: int | None = None
     epochs: int = 200
-    plateau: int = 1
+    plateau: int = 2
     patience: int = 6
     validation: float = 0.2
     restarts: int = 1
@@ -35,7 +35,7 @@ class Network:
         for name, hint in get_type_hints(type(self)).items():
             if get_origin(hint) is Literal and getattr(self, name) not in get_args(hint):
                 raise unknown(f"network.{name}", getattr(self, name), get_args(hint))
-        counts = "embedding", "min_count", "epochs", "patience", "restarts"
+        counts = "embedding", "min_count", "epochs", "plateau", "patience", "restarts"
         rules = {name: (getattr(self, name) >= 1, "at least 1") for name in counts} | {
             "hidden": (all(width >= 1 for width in hidden), "widths of at least 1"),
             "learning_rate": (self.learning_rate > 0, "above 0"),
@@ -44,7 +44,6 @@ class Network:
                 "two numbers from 0 to below 1",
             ),
             "penalty": (self.penalty >= 0, "at least 0"),
-            "plateau": (self.plateau >= 0, "at least 0"),
             "batch_size": (self.batch_size is None or self.batch_size >= 1, "at least 1"),
             "validation": (0 < self.validation < 1, "between 0 and 1"),
         }

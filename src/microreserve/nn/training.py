@@ -3,16 +3,16 @@
 import copy
 import logging
 import math
-import sys
+import signal
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import RichProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from microreserve.data.features import Features
 from microreserve.distributions import Observations, log_likelihood
@@ -22,6 +22,7 @@ from microreserve.nn.body import EmbeddingMLP
 from microreserve.nn.head import LawNetwork
 from microreserve.nn.module import LawData, LawModule
 from microreserve.nn.settings import Network
+from microreserve.progress import progress
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,8 @@ class Training:
 class _KeepBest(lightning.Callback):
     """Stop when the validation loss stalls, and go back to the weights at its lowest."""
 
-    def __init__(self, patience: int) -> None:
-        self.patience, self.lowest, self.waited = patience, math.inf, 0
+    def __init__(self, patience: int, advance: Callable[[str], None]) -> None:
+        self.patience, self.advance, self.lowest, self.waited = patience, advance, math.inf, 0
         self.weights: dict[str, Any] = {}
         self.losses: list[dict[str, float]] = []
 
@@ -55,6 +56,7 @@ class _KeepBest(lightning.Callback):
         if losses["val_loss"] < self.lowest or not self.weights:
             self.lowest, self.weights = losses["val_loss"], copy.deepcopy(module.state_dict())
         trainer.should_stop = self.waited >= self.patience
+        self.advance(f"epoch {len(self.losses)}, held-out loss {self.lowest:.4f}")
 
 
 def train(
@@ -78,16 +80,18 @@ def train(
     )
     networks, scores, history = [], [], []
     for restart in range(settings.restarts):
-        with seeded(seed * 1000 + restart), _quiet():
+        task = "Training the network" + f", start {restart + 1}" * (settings.restarts > 1)
+        with seeded(seed * 1000 + restart), _contained(), progress(task) as advance:
             body = EmbeddingMLP(features.numbers.shape[1], levels, settings)
             module = LawModule(body, start, settings, drivers=drivers)
-            best = _KeepBest(settings.patience)
+            best = _KeepBest(settings.patience, advance)
             _trainer(device, settings.epochs, best).fit(module, datamodule=data)
         module.load_state_dict(best.weights)
         networks.append(module.network.to(device).requires_grad_(False))
         scores.append(score(networks[-1]) if score and settings.restarts > 1 else best.lowest)
         history += [{"restart": restart + 1, **losses} for losses in best.losses]
-    network, held = networks[scores.index(min(scores))], data.validation
+    ranked = [math.inf if math.isnan(each) else each for each in scores]
+    network, held = networks[ranked.index(min(ranked))], data.validation
     constant = start.family.distribution(start.outputs, held.seen.exposure)
     gains = log_likelihood(network(held.features, held.seen.exposure), held.seen)
     gains = (gains - log_likelihood(constant, held.seen)) / held.seen.weight.mean()
@@ -98,32 +102,38 @@ def train(
 
 
 def _trainer(device: torch.device, epochs: int, best: _KeepBest) -> lightning.Trainer:
-    bars = [RichProgressBar(console_kwargs={"stderr": True})] if sys.stderr.isatty() else []
     return lightning.Trainer(
         accelerator=device.type,
         devices=1 if device.index is None else [device.index],
         max_epochs=epochs,
-        callbacks=[best, *bars],
+        callbacks=[best],
+        plugins=[LightningEnvironment()],  # one process, also inside a SLURM or MPI job
         gradient_clip_val=1.0,
         logger=False,
         enable_checkpointing=False,
         enable_model_summary=False,
-        enable_progress_bar=bool(bars),
+        enable_progress_bar=False,
         num_sanity_val_steps=0,
     )
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
-    """Without Lightning's advice, which is meant for those who build the Trainer themselves."""
+def _contained() -> Iterator[None]:
+    """Without Lightning's advice, which is meant for those who build the Trainer themselves.
+
+    The first weights and the order of the rows are drawn on the CPU, whatever the default device.
+    """
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    handler = signal.getsignal(signal.SIGINT)
     logger = logging.getLogger("lightning.pytorch")
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), on_cpu:
             warnings.filterwarnings("ignore", module="lightning")
             yield
-    except SystemExit:  # Lightning answers Ctrl-C by leaving the program
+    except SystemExit:  # Lightning answers Ctrl-C by ignoring the next, and leaving the program
+        signal.signal(signal.SIGINT, handler)
         raise KeyboardInterrupt from None
     finally:
         logger.setLevel(level)
