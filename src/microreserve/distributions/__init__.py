@@ -20,6 +20,7 @@ from microreserve.distributions.mixed_exponential import (
 )
 from microreserve.distributions.mixture import Mixture
 from microreserve.distributions.normal import LogNormal, Normal
+from microreserve.distributions.positive import PositiveLaw
 from microreserve.distributions.scaled import Scaled
 from microreserve.distributions.shifted import Shifted
 from microreserve.distributions.transformed_gamma import TransformedGamma
@@ -47,6 +48,7 @@ __all__ = [
     "Normal",
     "Observations",
     "Poisson",
+    "PositiveLaw",
     "Scaled",
     "Shifted",
     "TransformedGamma",
