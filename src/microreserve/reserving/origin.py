@@ -1,0 +1,98 @@
+"""What a model remembers of the data it was fitted on, to read and check newer data alike."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+
+from microreserve.data import Claims, Policies, read_claims, read_policies
+from microreserve.data.columns import matching
+from microreserve.data.dates import parse_date
+from microreserve.errors import InputError
+from microreserve.reserving.history import History
+
+_OF_ONE_FILE = ("sheet", "encoding", "decimal", "date_format")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The readers' options, the dates, and the `columns` in use that only the policies had."""
+
+    claims: dict[str, Any]
+    policies: dict[str, Any]
+    suffix: str
+    columns: list[str]
+    unit: str
+    valuation: str
+    chosen: bool  # whether the user gave the valuation
+    last_report: str  # of the file, also after the valuation
+    reported: int
+
+    @classmethod
+    def of(cls, claims: Claims, history: History, used: list[str], chosen: bool) -> Self:
+        """`used` are the columns that the model needs."""
+        return cls(
+            dict(claims.options),
+            dict(history.policies.options) if history.policies is not None else {},
+            Path(claims.name).suffix,
+            [name for name in used if not matching(claims.frame, name)],
+            history.clock.unit,
+            f"{history.valuation:%Y-%m-%d}",
+            chosen,
+            f"{claims['report_date'].max():%Y-%m-%d}",
+            len(history),
+        )
+
+    def options(self, source: Any, role: str = "claims") -> dict[str, Any]:
+        """The reader's options for a new source. Those of the format serve only a like file."""
+        saved = getattr(self, role)
+        if isinstance(source, pd.DataFrame):
+            renamed = {"claims": {"accident_date", "report_date"}, "policies": {"start_date"}}[role]
+            if renamed <= set(source):
+                return {key: saved[key] for key in ("since", "categorical") if key in saved}
+        alike = isinstance(source, str | Path) and Path(source).suffix == self.suffix
+        return {key: x for key, x in saved.items() if alike or key not in _OF_ONE_FILE}
+
+    @staticmethod
+    def read(
+        claims: Any, policies: Any, like: "Origin | None" = None
+    ) -> tuple[Claims, Policies | None]:
+        """Claims and policies from any source."""
+        claims = read_claims(claims, **(like.options(claims) if like else {}))
+        if policies is None:
+            return claims, None
+        return claims, read_policies(
+            policies, **(like.options(policies, "policies") if like else {})
+        )
+
+    def valuation_for(self, claims: Claims, given: Any) -> tuple[pd.Timestamp | None, list[str]]:
+        """The valuation for these claims, None being their last report, and a note if in doubt."""
+        if given is not None:
+            return parse_date(given, "--valuation", None), []
+        if not self.chosen or not len(claims):
+            return None, []
+        if claims["report_date"].max() <= pd.Timestamp(self.last_report):
+            return pd.Timestamp(self.valuation), []
+        return None, [
+            "These claims are newer than those of the fit, so they are valued at their last "
+            f"report, not at {self.valuation}. Pass a valuation to choose the date."
+        ]
+
+    def is_same(self, history: History) -> bool:
+        """Whether these seem to be the claims of the fit."""
+        return (self.reported, self.valuation) == (len(history), f"{history.valuation:%Y-%m-%d}")
+
+    def require_columns(self, claims: Claims, policies: Policies | None) -> None:
+        """Refuse claims that lack what came from the policies."""
+        for name in self.columns if policies is None else ():
+            if not matching(claims.frame, name):
+                raise InputError(f'The model takes "{name}" from the policies: pass --policies.')
+
+    def require_clock(self, history: History) -> None:
+        """Refuse dates of another resolution, since the delays were fitted in its unit."""
+        if history.clock.unit != self.unit:
+            raise InputError(
+                f"The model was fitted on dates that give the {self.unit}, and these give the "
+                f"{history.clock.unit}. Fit it again on these."
+            )

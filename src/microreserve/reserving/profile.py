@@ -1,0 +1,51 @@
+"""What the unreported claims are like, feature by feature."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from microreserve.data.features import MISSING, labels
+from microreserve.reserving.history import History
+from microreserve.text import show
+
+_LEVELS = 8  # of a feature, shown apart
+_COLUMNS = ["feature", "level", "reported", "ibnr_count", "share_of_all", "share_of_unreported"]
+
+
+def feature_profile(
+    history: History, features: Sequence[str], stands_for: Mapping[str, np.ndarray]
+) -> pd.DataFrame:
+    """`stands_for` has each reported claim's part of the unreported count and of any amount."""
+    claims = pd.DataFrame({f"ibnr_{name}": x for name, x in stands_for.items()}).assign(reported=1)
+    tables = []
+    for name in features:
+        levels = _levels(history.frame[name])
+        table = claims.groupby(levels, observed=True).sum()
+        every = table["reported"] + table["ibnr_count"]
+        table["share_of_all"] = every / every.sum()
+        table["share_of_unreported"] = table["ibnr_count"] / table["ibnr_count"].sum()
+        days = pd.Series(history.delay * history.clock.days)
+        table["median_delay_reported"] = days.groupby(levels, observed=True).median()
+        if "amount" in stands_for:
+            if "amount" in history.frame:
+                amounts = history.frame["amount"].where(history.frame["amount"] >= 0)
+                table["mean_amount_reported"] = amounts.groupby(levels, observed=True).mean()
+            table["mean_amount_unreported"] = table.pop("ibnr_amount") / table["ibnr_count"]
+        tables.append(table.assign(feature=name, level=table.index.astype(str)))
+    table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_COLUMNS)
+    return table[list(dict.fromkeys([*_COLUMNS, *table]))]
+
+
+def _levels(column: pd.Series) -> pd.Categorical:
+    """Quarters of a number; the commonest levels of a category, and the rest."""
+    if column.dtype.kind in "fiuM" and column.nunique() > _LEVELS:
+        quarters = pd.qcut(column, 4, labels=False, duplicates="drop")
+        ends = column.groupby(quarters).agg(["min", "max"])
+        names = {key: f"{show(low)} to {show(high)}" for key, (low, high) in ends.iterrows()}
+        named = quarters.map(names).fillna(MISSING)
+        return pd.Categorical(named, list(dict.fromkeys([*names.values(), MISSING])))
+    named = labels(column)
+    common = named.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+    shown = list(dict.fromkeys([*common.index[:_LEVELS], "(other)"]))
+    return pd.Categorical(named.astype(str).where(named.isin(shown), "(other)"), shown)
