@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from microreserve.data.limits import check
 from microreserve.data.table import announce
 from microreserve.distributions import Observations
 from microreserve.errors import FitError, InputError
@@ -16,6 +17,7 @@ from microreserve.families import Fit
 from microreserve.families.linear import LinearLikelihood
 from microreserve.fitters.seeds import seeded
 from microreserve.parallel import map_jobs
+from microreserve.progress import progress
 from microreserve.regression.bodies import Body, LinearBody
 from microreserve.regression.checks import Checks
 from microreserve.regression.diagnostics import repeats
@@ -33,9 +35,8 @@ def bootstrap_table(
     *,
     jobs: int = 1,
     scheduler: str | None = None,
-    progress: Callable[[], object] = lambda: None,
-) -> tuple[pd.DataFrame, list[LinearBody]]:
-    """Each coefficient's standard error and percentile interval; and the refits behind them.
+) -> pd.DataFrame:
+    """Each coefficient's standard error and percentile interval.
 
     Targets are simulated from the fit, within each row's window and limit. Where the data do not
     say how another value would have been censored, rows are resampled instead.
@@ -44,6 +45,7 @@ def bootstrap_table(
         raise InputError("A network has no coefficients to bootstrap: fit without hidden layers.")
     if draws < 2 or not 0 < level < 1:
         raise InputError("A bootstrap needs 2 draws or more, and a level between 0 and 1.")
+    check("paths", draws, "The bootstrap")
     seen, fit = checks.sample.seen, body.fit
     designs = body.design.matrices(checks.sample.rows.frame, seen.weight.device)
     rows, weight = repeats(seen)
@@ -59,7 +61,8 @@ def bootstrap_table(
         remake if simulated else _resampled,
     )
     seeds = np.random.SeedSequence(checks.seed).generate_state(draws).tolist()
-    found = map_jobs(refit, seeds, jobs=jobs, scheduler=scheduler, progress=progress)
+    with progress("Bootstrap", draws) as advance:
+        found = map_jobs(refit, seeds, jobs=jobs, scheduler=scheduler, progress=advance)
     refits = [each for each in found if each is not None]
     if len(refits) < max(2, 0.8 * draws):
         raise FitError(f"Only {len(refits)} of {draws} bootstrap refits converged.")
@@ -70,8 +73,7 @@ def bootstrap_table(
     table, unscale = natural_units(fit.family, body.design, points)
     estimate, *others = (points @ unscale.T).cpu().numpy()
     low, high = np.quantile(others, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    table = table.assign(estimate=estimate, std_error=np.std(others, 0, ddof=1), low=low, high=high)
-    return table, [replace(body, fit=each) for each in refits]
+    return table.assign(estimate=estimate, std_error=np.std(others, 0, ddof=1), low=low, high=high)
 
 
 def _simulated(

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,12 @@ from microreserve.fitters.seeds import seeded
 from microreserve.regression import diagnostics
 from microreserve.regression.observed import Sample
 from microreserve.regression.replicas import RowLaws, recorded
+from microreserve.regression.tail_index import right_tail_index
+from microreserve.regression.tail_index import sample_right_tail_index as sample_index
 
 BANDS, LEVELS = 10, 20
 OTHER = "(other)"
-_DRAWS = 200_000
+_DRAWS = 400_000
 
 
 @dataclass(frozen=True)
@@ -61,17 +64,13 @@ class Checks:
             unknown = value.of(value.lower, torch.where(known, value.lower, value.upper))
             return self._as_recorded(self.laws.draw(unknown))
 
-    def simulate(self, laws: RowLaws, count: int) -> np.ndarray:
-        """[count, rows]: data from those laws, within the windows and limits of the real data."""
-        window = self.sample.seen.window
-        rows = torch.arange(len(window.lower), device=window.lower.device).repeat(count)
-        with seeded(self.seed + 1):
-            return self._as_recorded(laws[rows].draw(window[rows]).view(count, -1))
-
     @cached_property
     def replicas(self) -> np.ndarray:
-        """[replicas, rows]: data from the fitted model."""
-        return self.simulate(self.laws, min(max(_DRAWS // len(self.weight), 5), 400))
+        """[replicas, rows]: data from the model, within the windows and limits of the real data."""
+        window, count = self.sample.seen.window, min(max(_DRAWS // len(self.weight), 3), 400)
+        rows = torch.arange(len(window.lower), device=window.lower.device).repeat(count)
+        with seeded(self.seed + 1):
+            return self._as_recorded(self.laws[rows].draw(window[rows]).view(count, -1))
 
     @cached_property
     def expected(self) -> np.ndarray:
@@ -86,6 +85,31 @@ class Checks:
             return exact
         endless = (window.upper.isinf() & self.sample.limit.isinf()).cpu().numpy() & np.isinf(exact)
         return np.where(whole | endless, exact, self.replicas.mean(0))
+
+    def right_tail(self) -> pd.DataFrame:
+        """Wang's index of the data and of the model; empty where a value can be negative."""
+        seen = self.sample.seen
+        rows, weight = diagnostics.repeats(seen)
+        laws = self.laws[rows[:: max(len(rows) // 200, 1)]]
+        if self.day_start is not None or (laws.law.cdf(-1e-30) > 1e-9).any():
+            return pd.DataFrame()
+        found: list[tuple[Any, ...]] = []
+        values = self.actual[rows.cpu().numpy()]
+        if (weight == weight[0]).all() and len(values) > 1 and values.any():
+            draws = min(max(4_000_000 // len(values), 40), 1000)
+            found.append(
+                ("The data, as recorded", *sample_index(values, draws=draws, seed=self.seed))
+            )
+            made = _of_replicas(self.replicas[:, rows.cpu().numpy()])
+            found.append(("Samples of that size from the model", made, None, None))
+        index = float(right_tail_index(laws.law, pooled=True))
+        found.append(("The model itself, from the ground up", index, None, None))
+        return pd.DataFrame(found, columns=["source", "index", "low", "high"])
+
+    def is_ordered(self, by: str) -> bool:
+        """Whether the column holds numbers or dates."""
+        frame = self.sample.rows.frame
+        return frame[find_column(frame, by)].dtype.kind in "fiuM"
 
     def groups(self, by: str) -> pd.Categorical:
         """The rows by level, or for a column of many numbers by bands of about equal size."""
@@ -104,6 +128,10 @@ class Checks:
         table = pd.DataFrame(sums)[total > 0].reset_index(drop=True)
         table[["actual", "expected"]] = table[["actual", "expected"]].div(table["weight"], axis=0)
         return table.assign(ratio=table["actual"] / table["expected"])
+
+
+def _of_replicas(replicas: np.ndarray) -> float:
+    return float(np.median([sample_index(x, draws=1).estimate for x in replicas[:50] if x.any()]))
 
 
 def grouped(column: pd.Series) -> pd.Categorical:

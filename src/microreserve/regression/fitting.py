@@ -80,7 +80,7 @@ class Plan:
         width = sum(len(encoder.terms()) for encoder in encoders.values())
         if self.network and width > RIVAL_COLUMNS and not self.select:
             encoders = {}
-        elif width > min(MOST_COLUMNS, seen.weight.count_nonzero() - 1):
+        elif width > min(MOST_COLUMNS, int(seen.weight.count_nonzero()) - 1):
             raise InputError(
                 f"The features make {width:,} columns, too many for a linear fit to {len(seen):,} "
                 "rows. Merge or leave out some categories, or use a network (--hidden 16)."

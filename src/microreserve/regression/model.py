@@ -283,7 +283,7 @@ class Regression(Estimator):
         """The coefficients with standard errors and intervals from refits to simulated targets."""
         found = self._checked(table)
         options: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler}
-        return bootstrap_table(self._body, found, self._observed, draws, level, **options)[0]
+        return bootstrap_table(self._body, found, self._observed, draws, level, **options)
 
     def _state(self) -> dict[str, Any]:
         plan = self._plan()

@@ -1,0 +1,241 @@
+"""The `regress` command, and `predict` for its models."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import Field
+
+from microreserve.cli.config import InputFile, Maker, argument, option
+from microreserve.cli.options import Distributing, Featuring, Ranging, ReadingFiles, Segmenting
+from microreserve.cli.sections import family_section, make_family, make_network, network_section
+from microreserve.cli.settings import Settings
+from microreserve.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from microreserve.cli.predict import Config as PredictConfig
+    from microreserve.data import Table
+    from microreserve.regression import Regression
+    from microreserve.report import Run
+
+PREDICTS = {"regression": ("quantiles",)}
+_COLUMNS = ("upper", "limit", "censored", "window_lower", "window_upper", "weight", "exposure")
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)")
+
+
+class Observing(ReadingFiles):
+    """The table, and the columns that say what was observed."""
+
+    table: InputFile = argument("TABLE", "A file with one row for each observation.")
+    target: str = option(..., "--target", "COL", "The column to model.")
+    upper: str | None = option(
+        None, "--upper", "COL", "The true value lies between the target and this; blank for no end."
+    )
+    limit: str | None = option(
+        None, "--limit", "COL", "A cap (column or number): a target that reaches it is censored."
+    )
+    censored: str | None = option(
+        None, "--censored", "COL", "1 where the true value is at least the target, else 0."
+    )
+    window_lower: str | None = option(
+        None, "--window-lower", "COL", "Smaller values go unseen (column or number): a deductible."
+    )
+    window_upper: str | None = option(
+        None, "--window-upper", "COL", "Larger values go unseen (column or number)."
+    )
+    weight: str | None = option(None, "--weight", "COL", "How many rows each row stands for.")
+    exposure: str | None = option(
+        None, "--exposure", "COL", "The time at risk of a count, or its number of trials."
+    )
+    whole_days: bool = option(False, "--whole-days", "", "Each value stands for its whole day.")
+
+    def observed(self) -> dict[str, Any]:
+        """The arguments of `Regression.fit` that were given, but for the table and the target."""
+        given = self.given(*_COLUMNS, "whole_days", "strict")
+        return {k: float(x) if _NUMBER.fullmatch(str(x)) else x for k, x in given.items()}
+
+    def read(self) -> Table:
+        """The table, in which those columns must hold numbers."""
+        named = [x for x in (self.target, *self.observed().values()) if isinstance(x, str)]
+        return self.read_table(self.table, numeric=list(dict.fromkeys(named)))
+
+
+def _split_family(settings: Settings) -> tuple[Any, list[float]]:
+    """The family, and the values of `family.point_masses`, which any family may have."""
+    given = settings.get("point_masses", [])
+    parts = given if isinstance(given, list) else [] if given is None else str(given).split(",")
+    if not all(_NUMBER.fullmatch(str(each).strip()) for each in parts):
+        raise InputError(f'family.point_masses must be numbers, as in 500,1204.5, not "{given}".')
+    rest = {key: value for key, value in settings.items() if key != "point_masses"}
+    return make_family(rest), [float(each) for each in parts]
+
+
+def _family_section() -> Any:
+    field = family_section("gamma", options=True)
+    field.metadata[:] = [
+        Maker(_split_family) if isinstance(x, Maker) else x for x in field.metadata
+    ]
+    return field
+
+
+class Config(Distributing, Ranging, Segmenting, Featuring, Observing):
+    """Fit any family to any column of a table, and check the fit.
+
+    Features move the family's outputs linearly, or through a network with --hidden. Zeros get a
+    point mass by themselves; name fixed settlements with --set family.point_masses=500,1204.
+    """
+
+    family: Settings = _family_section()
+    dispersion_features: tuple[str, ...] = option(
+        (), "--dispersion-feature", "COL", "A column that moves the dispersion; repeatable."
+    )
+    shape_features: tuple[str, ...] = option(
+        (), "--shape-feature", "COL", "A column that moves any further shapes; repeatable."
+    )
+    hidden: tuple[Annotated[int, Field(ge=1)], ...] = option(
+        (), "--hidden", "16,8", "The widths of a network's layers.  [default: linear]"
+    )
+    network: Settings = network_section()
+    select: Literal["aic", "bic"] | None = option(
+        None, "--select", "CRITERION", "Choose among the features stepwise, by aic or bic."
+    )
+    compare: tuple[str, ...] = option(
+        (), "--compare", "NAME", "Another family to rank beside this one; repeatable."
+    )
+    held_out: float | None = option(
+        None, "--held-out", "SHARE", "Also score a refit on this share of the rows.", gt=0, lt=1
+    )
+    bootstrap: int = option(0, "--bootstrap", "N", "Refits for bootstrap intervals.", ge=0)
+
+    def check(self) -> None:
+        super().check()
+        for name in self.compare:
+            make_family({"name": name})
+        if self.network and not (self.hidden or "hidden" in self.network):
+            raise InputError("The network's settings need a network: pass --hidden too.")
+        if self.bootstrap and (self.hidden or self.network):
+            raise InputError("A network has no coefficients: leave out --bootstrap or --hidden.")
+
+    def model(self) -> Regression:
+        from microreserve.regression import Regression
+
+        family, masses = _split_family(self.family)
+        return Regression(
+            family,
+            point_masses=masses,
+            network=make_network(self.network) if self.network else None,
+            **self.given("features", "dispersion_features", "shape_features", "hidden"),
+            **self.given("select", "seed", "device"),
+        )
+
+
+def run(config: Config) -> Run:
+    from microreserve.progress import progress
+    from microreserve.report import Run
+    from microreserve.report.regression import headline, model_blocks
+    from microreserve.report.regression_checks import check_blocks
+
+    table, model = config.read(), config.model()
+    shown = [*config.features, *config.dispersion_features, *config.shape_features, *config.by]
+    shown = list(dict.fromkeys(map(table.column, shown)))
+    with progress("Fitting"):
+        model.fit(table, config.target, **config.observed())
+    summary, coefficients = model.summary(), model.coefficients_
+    if config.bootstrap:
+        again = model.bootstrap(table, config.bootstrap, level=config.level, **_workers(config))
+        coefficients = coefficients.assign(
+            bootstrap_se=again["std_error"], **again[["low", "high"]]
+        )
+    ranking = _ranking(config, table)
+    if config.held_out:
+        summary["held_out"] = ranking.set_index("model").at[config.family["name"], "held_out"]
+    with progress("Checking the fit"):
+        checked, tables = check_blocks(model._checked(table), shown, config.target)
+    page, terminal = model_blocks(model, coefficients, ranking, config.level)
+    own = {
+        "coefficients": coefficients,
+        "components": model.components_,
+        "selection": model.selection_,
+        "training": model.history_,
+        "comparison": ranking,
+    }
+    return Run(
+        f"Regression of {config.target}",
+        f"{summary['family']}, {summary['body']}; from {config.table.name}",
+        summary,
+        {name: frame for name, frame in (own | tables).items() if len(frame)},
+        [headline(summary), *page, *checked],
+        [headline(summary), *terminal],
+        model,
+        model.rejected_ if len(model.rejected_) else None,
+        workbook="regression",
+    )
+
+
+def _workers(config: Config) -> dict[str, Any]:
+    return {"jobs": config.jobs, "scheduler": config.scheduler}
+
+
+def _ranking(config: Config, table: Table) -> pd.DataFrame:
+    import pandas as pd
+
+    from microreserve.regression import compare
+
+    if not (config.compare or config.held_out):
+        return pd.DataFrame()
+    models = {name: config.model().set_params(family=name) for name in config.compare}
+    return compare(
+        models | {config.family["name"]: config.model()},
+        table,
+        config.target,
+        criterion=config.select or "aic",
+        held_out=config.held_out,
+        seed=config.seed,
+        **_workers(config),
+        **config.observed(),
+    )
+
+
+def predict(model: Regression, config: PredictConfig) -> Run:
+    """Each row of the table, with its mean and quantiles; where it has a window, also in that."""
+    from microreserve.data.columns import matching
+
+    labels = [each.name for encoder in model._encoders for each in encoder.categorical]
+    config = config.model_copy(update={"categorical": (*labels, *config.categorical)})
+    table = config.read_table(config.data)
+    found = model.predict(table, config.quantiles)
+    ends = [
+        x for x in (model._observed.window_lower, model._observed.window_upper) if x is not None
+    ]
+    if ends and all(not isinstance(x, str) or matching(table.frame, x) for x in ends):
+        within = model.predict(table, config.quantiles, within_window=True)
+        found = found.join(within.add_suffix("_in_window"))
+    return prediction_run(table, found, model.summary()["target"])
+
+
+def prediction_run(table: Table, found: pd.DataFrame, target: str) -> Run:
+    """The results of `predict`, given the predictions for each row of the table."""
+    import pandas as pd
+
+    from microreserve import report
+
+    taken = {"line", *found}
+    given = table.frame.rename(columns=lambda name: f"{name}_given" if name in taken else name)
+    rows = pd.concat([pd.Series(table.lines, name="line"), given, found], axis=1)
+    total = float(found["mean"].to_numpy().sum())
+    stats = [("Rows", len(found)), ("Average mean", total / len(found)), ("Sum of means", total)]
+    blocks = [
+        report.Headline([report.Stat(*each) for each in stats]),
+        report.Table(rows[["line", *found]].head(10), "The first rows; predictions.csv has all."),
+    ]
+    return report.Run(
+        f"Predictions of {target}",
+        table.name,
+        {"rows": len(found), "mean": total / len(found), "total": total},
+        {"predictions": rows},
+        blocks,
+        blocks,
+    )
