@@ -153,16 +153,19 @@ def _chain(
 def _refine(guess: Laplace, points: Tensor, gradients: Tensor) -> Laplace:
     """The geometric mean of the draws' covariance and the inverse of their gradients'.
 
-    For a normal posterior this is exact after a few draws, and it leaves `guess` as it was in
-    directions that no draw has explored.
+    For a normal posterior this is exact after a few draws. It is taken along each axis of `guess`
+    first, since there may be fewer draws than axes, and then in the directions that they explored.
     """
     white = torch.linalg.solve(guess.factor, (points - points.mean(0)).T)
     pull = guess.factor.T @ (gradients - gradients.mean(0)).T
+    scale = (white.norm(dim=1) / pull.norm(dim=1)).sqrt()
+    scale = torch.where(scale.isfinite() & (scale > 0), scale, 1).clamp(0.25, 4)  # a stuck chain
+    white, pull = white / scale[:, None], pull * scale[:, None]
     ridge = (5 + len(white) / 5) * torch.eye(len(white), dtype=white.dtype, device=white.device)
     spread, stiffness = white @ white.T + ridge, pull @ pull.T + ridge
     root = _power(stiffness, 0.5)
     factor = torch.linalg.solve(root, _power(root @ spread @ root, 0.25))
-    return Laplace(points.mean(0), guess.factor @ factor)
+    return Laplace(points.mean(0), guess.factor * scale @ factor)
 
 
 def _power(matrix: Tensor, exponent: float) -> Tensor:

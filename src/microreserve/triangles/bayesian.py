@@ -48,7 +48,7 @@ class BayesianGB2(TriangleModel):
         threshold: int | str | Sequence[int | str] | None = None,
         shapes: str = "shared",
         rounding: float | None = None,
-        drift: float = 0.15,
+        drift: float = 0.11,
         tail: float = 1.0,
         draws: int = 500,
         warmup: int = 160,

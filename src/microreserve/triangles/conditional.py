@@ -21,6 +21,7 @@ _MOST_VOLATILITY = 0.24  # of the calendar effect, in one tick
 # Without these two, the effects can fit a column exactly, at a sharp edge of the density.
 _LEAST_ERROR = 0.07  # of a payment, as a part of its mean
 _LEAST_SHAPE = 0.15
+_USUAL_NOISINESS = 0.3  # the steps' errors over their payments, where the shift is `drift` itself
 
 Shares = tuple[Tensor, Tensor]  # of the ultimate: paid so far, and due in the next step
 
@@ -230,8 +231,12 @@ class Conditional(Structure):
     def _future_calendar(self, draws: Draws, count: int, noisy: bool) -> Tensor:
         """The multiplier of each diagonal to come: a random walk with no drift in its mean."""
         present = draws["calendar"][:, -1:]
-        variance = (self.tick * (draws["volatility"] ** 2 + (self.drift / 3) ** 2)).repeat(1, count)
-        variance[:, 0] += self.drift**2
+        # A book with noisy steps also strays further from its past.
+        later = (1 - draws["pattern"][:, :1].exp()).abs().clamp(min=0.05)
+        noisiness = draws["noise"].exp().sum(1, keepdim=True) * self.tick**0.5 / later
+        shift = self.drift * (noisiness / _USUAL_NOISINESS).pow(0.6).clamp(max=4)
+        variance = (self.tick * (draws["volatility"] ** 2 + (shift / 3) ** 2)).repeat(1, count)
+        variance[:, :1] += shift**2
         shocks = variance.sqrt() * torch.randn_like(variance) - variance / 2
         return (present + noisy * shocks.cumsum(1)).exp()
 

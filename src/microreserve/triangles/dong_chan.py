@@ -11,11 +11,13 @@ from microreserve.triangles.triangle import Triangle
 
 _EFFECT_VARIANCE = 100.0  # eq. 10
 _MOST_PARAMETERS = 2500  # the mass matrix is dense
-# Means and standard deviations of the normal priors of log spread, log p and log q.
+# The spread, p and q are each a least value plus a lognormal one: the least values, then the means
+# and standard deviations of the logs. Below those values the density gets a sharp edge, and the
+# likelihood grows without bound as the effects line the cells up on it.
 _SHAPE_PRIORS = {
-    "gb2": ([-2.3, 1.0, 0.0], [1.0, 1.25, 0.6]),
-    "gamma": ([-2.3, 0.0, 0.0], [1.0, 1.0, 1.0]),  # only the spread is used
-    "generalized-t": ([-2.3, 0.7, 0.7], [1.0, 0.4, 1.0]),
+    "gb2": ([0.0, 0.5, 0.5], [-2.3, 1.0, -0.5], [1.0, 1.25, 1.0]),
+    "gamma": ([0.0, 0.0, 0.0], [-2.3, 0.0, 0.0], [1.0, 1.0, 1.0]),  # only the spread is used
+    "generalized-t": ([0.0, 1.5, 0.5], [-2.3, -0.5, 0.7], [1.0, 0.7, 1.0]),
 }
 
 
@@ -124,7 +126,7 @@ class DongChan(Structure):
         sets = len(self.rows) if separate_shapes else 1
         self.set_of_row = (np.arange(len(exposure)) >= self.rows[-1][0]) * (sets - 1)
         self.set_of_cell = self.tensor(self.set_of_row[row] if sets > 1 else [0]).long()
-        self.shape_mean, self.shape_sd = map(self.tensor, _SHAPE_PRIORS[errors])
+        self.shape_least, self.shape_mean, self.shape_sd = map(self.tensor, _SHAPE_PRIORS[errors])
         self.sizes = [len(coarse), 3 * sets, *(sum(regime.sizes) for regime in self.regimes)]
         self.start = self.middle.new_zeros(sum(self.sizes))
 
@@ -135,6 +137,7 @@ class DongChan(Structure):
         moves = (within * 0.5**0.5).erf() * self.width / (2 * self.unit)
         values = self.middle.expand(*points.shape[:-1], -1).index_add(-1, self.coarse, moves)
         shapes = self.shape_mean + self.shape_sd * shapes.unflatten(-1, (-1, 3))
+        shapes = (shapes.exp() + self.shape_least).log()
         spreads = shapes[..., 0].exp().split(1, -1)
         logs = (values.log() - self.offset).split(self.counts, -1)
         effects = [
