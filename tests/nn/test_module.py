@@ -15,6 +15,7 @@ from torch.testing import assert_close
 
 from microreserve.errors import InputError
 from microreserve.nn import EmbeddingMLP, LawData, LawModule, Network
+from microreserve.simulation import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 SCRIPT = Path(__file__).with_name("two_processes.py")
@@ -126,3 +127,17 @@ def test_a_users_trainer_on_a_gpu_agrees_with_the_cpu(book):
         modules[accelerator], data = prepare(book)
         trainer(max_epochs=2, accelerator=accelerator, devices=1).fit(modules[accelerator], data)
     assert_close(modules["cuda"].state_dict(), modules["cpu"].state_dict(), rtol=1e-5, atol=1e-7)
+
+
+def test_the_training_script_resumes_to_the_same_reserve(tmp_path):
+    script = runpy.run_path(Path(__file__).parents[2] / "experiments" / "train.py")
+    claims = simulate("growth", claims=600, years=2).claims
+    claims[claims["report_date"] < "2025-01-01"].to_csv(tmp_path / "claims.csv", index=False)
+    given = [tmp_path / "claims.csv", "--feature", "channel"]
+    for out, *rest in [("whole", 2), ("broken", 1), ("broken", 2, "--resume")]:
+        arguments = map(str, [*given, "--out", tmp_path / out, "--epochs", *rest])
+        script["main"](script["parser"].parse_args(arguments))
+    resumed = pd.read_csv(tmp_path / "broken" / "logs" / "version_1" / "metrics.csv")
+    assert set(resumed["epoch"]) == {1}
+    whole, broken = (pd.read_csv(tmp_path / out / "reserve.csv") for out in ("whole", "broken"))
+    pd.testing.assert_frame_equal(whole, broken, check_exact=True)

@@ -181,5 +181,5 @@ class LawModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add the whole model, as `microreserve.load` reads it."""
-        if self.export:
+        if self.export and self.trainer.is_global_zero:
             checkpoint.update(payload(*self.export(self.network)))
