@@ -105,7 +105,7 @@ def _mode(
             if (reached := objective(point + length * step)) >= value:
                 point = point + length * step
                 break
-        if length == 1 and reached - value < 1 or abs(reached - value) < 1e-3:
+        if (length == 1 and reached - value < 1) or abs(reached - value) < 1e-3:
             return point, float(np.trace(cho_solve(factor, information)))
         value = max(value, reached)
     raise FitError("The fit of the claims' trend did not converge.")

@@ -31,7 +31,7 @@ def limits(frame: pd.DataFrame, limit: Limit) -> np.ndarray:
 
 
 def paid(frame: pd.DataFrame, limit: Limit) -> np.ndarray:
-    """The amounts up to their limits; the mean of the others stands for a missing or negative one."""
+    """The amounts up to their limits, with the others' mean for a missing or negative one."""
     amounts = np.minimum(frame["amount"].to_numpy(float, na_value=np.nan), limits(frame, limit))
     known = amounts >= 0
     return np.where(known, amounts, amounts[known].mean() if known.any() else np.nan)

@@ -33,13 +33,15 @@ class Backtest:
     """`forecasts` has a row for each valuation, method and accident period; `scores` their totals.
 
     `rmse` is Buecher and Rosenstock's eq. 20, and `percentile` the forecast's chance of an
-    outcome below the one that came. Columns about cost start with `amount_`.
+    outcome below the one that came. Columns about cost start with `amount_`. `model` is the
+    fit at the last valuation.
     """
 
     horizon: int
     level: float
     forecasts: pd.DataFrame
     scores: pd.DataFrame
+    model: ReserveModel
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -60,7 +62,8 @@ class Backtest:
 
     def __repr__(self) -> str:
         dates = self.scores["valuation"].nunique()
-        return f"Backtest of {self.horizon} days at {dates} dates\n{self.summary.to_string(index=False)}"
+        table = self.summary.to_string(index=False)
+        return f"Backtest of {self.horizon} days at {dates} dates\n{table}"
 
 
 def backtest(
@@ -96,8 +99,9 @@ def backtest(
     )
     with progress("Backtest", len(dates)) as advance:
         run = partial(map_jobs, jobs=jobs, scheduler=scheduler, progress=advance)
-        forecasts, scores = zip(*run(trial, dates), strict=True)
-    return Backtest(horizon, level, *(pd.concat(x, ignore_index=True) for x in (forecasts, scores)))
+        *tables, states = zip(*run(trial, dates), strict=True)
+    forecasts, scores = (pd.concat(each, ignore_index=True) for each in tables)
+    return Backtest(horizon, level, forecasts, scores, ReserveModel._from_state(states[-1]))
 
 
 def _dates(claims: Claims, given: list[Any], horizon: int | None) -> tuple[list[pd.Timestamp], int]:
@@ -115,11 +119,7 @@ def _dates(claims: Claims, given: list[Any], horizon: int | None) -> tuple[list[
     if horizon is None:
         horizon = min(365, max(room, 1) if dates else max((last - first).days // 5, 1))
         if horizon < 365:
-            announce(
-                [
-                    f"The claims do not show a whole year after each valuation: the horizon is {horizon} days."
-                ]
-            )
+            announce([f"The claims are too short for a year: the horizon is {horizon} days."])
     if dates and room < horizon:
         raise InputError(
             f"The reports end on {end:%Y-%m-%d}, so the {horizon} days after "
@@ -147,7 +147,9 @@ class _Trial:
     level: float
     variants: bool
 
-    def __call__(self, valuation: pd.Timestamp) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def __call__(
+        self, valuation: pd.Timestamp
+    ) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", MicroreserveWarning)
             model = ReserveModel(**self.settings).fit(self.claims, valuation, self.policies)
@@ -179,7 +181,7 @@ class _Trial:
                 score |= {prefix + key: x for key, x in totals.items()}
             tables.append(pd.DataFrame(table))
             scores.append(score)
-        return pd.concat(tables), pd.DataFrame(scores)
+        return pd.concat(tables), pd.DataFrame(scores), model._state()
 
     def _forecast(self, model: ReserveModel) -> Forecast:
         given = self.claims, model.valuation_, self.policies

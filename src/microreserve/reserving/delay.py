@@ -74,7 +74,7 @@ class Delay:
         return self.network(_timed(features, ticks - self.first, self.span))
 
     def log_survival(self, features: Features, ticks: np.ndarray, delays: np.ndarray) -> np.ndarray:
-        """log P(delay >= d), [rows, delays], for whole delays from 1: [delays] or [rows, delays]."""
+        """log P(delay >= d), [rows, delays], for whole delays from 1, shared or by row."""
         at = features.numbers.new_tensor(np.atleast_2d(delays) + self.fit.family.day_start).T
         step = max(_BLOCK // len(at), 1)
         parts: list[Tensor] = []

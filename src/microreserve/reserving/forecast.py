@@ -1,14 +1,13 @@
 """The claims not yet reported: their number and cost, in total and in any view."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
 from microreserve.data.calendar import DAY, calendar_periods
-from microreserve.data.limits import check
 from microreserve.data.table import announce, listed
 from microreserve.errors import FitError, InputError
 from microreserve.fitters.seeds import seeded
@@ -114,23 +113,16 @@ class Forecast:
     def table(
         self, by: Sequence[str] = (), grain: str = "year", year_end: int = 12, level: float = 0.9
     ) -> pd.DataFrame:
-        """A row for every accident period and segment, with Chain Ladder at that grain beside it."""
-        history, months = self._history, self._history.clock.months(grain)
-        starts = history.periods(months, year_end)
-        segment, labels = history.segments(listed(by))
-        check("output_rows", len(starts) * len(labels), "The table by period and segment")
+        """A row for every accident period and segment, beside Chain Ladder at that grain."""
+        history = self._history
+        starts, segment, labels = history.layout(listed(by), grain, year_end)
         edges = history.edges(starts)
         row = (np.searchsorted(edges, history.accident, "right") - 1) * len(labels) + segment
         size = len(starts) * len(labels)
         figures = {"reported": np.bincount(row, minlength=size)}
         figures |= self._rows(edges, segment, _ends(level))
-        ladders: dict[str, np.ndarray | None] = {"count": None}
-        if self._pricing is not None and "amount" in history.frame:
-            amounts = paid(history.frame, self._pricing.severity.limit)
-            ladders |= {"amount": amounts} if np.isfinite(amounts).all() else {}
-        for name, values in ladders.items():
-            future = chain_ladder(history, months, self.horizon, segment, values)
-            figures[f"chain_ladder_{name}"] = np.bincount(row, future, size)
+        for name, future in self._ladder(grain, segment).items():
+            figures[name] = np.bincount(row, future, size)
         if clash := sorted({"origin", *figures} & set(labels)):
             raise InputError(f'The table has its own column "{clash[0]}": rename yours to use it.')
         announce(
@@ -141,6 +133,28 @@ class Forecast:
         )
         keys = pd.DataFrame({"origin": starts}).merge(labels, how="cross")
         return pd.concat([keys, pd.DataFrame(figures)], axis=1)
+
+    def _ladder(self, grain: str, segment: np.ndarray | None) -> dict[str, np.ndarray]:
+        history = self._history
+        run = partial(chain_ladder, history, history.clock.months(grain), self.horizon, segment)
+        future = {"chain_ladder_count": run()}
+        if self._pricing is not None and "amount" in history.frame:
+            amounts = paid(history.frame, self._pricing.severity.limit)
+            if np.isfinite(amounts).all():
+                future["chain_ladder_amount"] = run(amounts)
+        return future
+
+    def chain_ladder(self, by: Sequence[str] = ()) -> pd.DataFrame:
+        """Chain Ladder's total at each grain, on all claims and on each segment apart."""
+        splits = {"all claims": None} | (
+            {"by segment": self._history.segments(listed(by))[0]} if by else {}
+        )
+        return pd.DataFrame(
+            {"grain": grain, "factors": split}
+            | {k: x.sum() for k, x in self._ladder(grain, codes).items()}
+            for split, codes in splits.items()
+            for grain in self._history.clock.grains
+        )
 
     def _rows(
         self, edges: np.ndarray, segment: np.ndarray, ends: tuple[float, float]

@@ -33,7 +33,7 @@ _LONGEST_TERM = 100 * YEAR  # a longer cover is one with no end
 
 
 def cover(history: History) -> tuple[np.ndarray, np.ndarray]:
-    """Where each policy's cover starts and ends within the history, in ticks and their fractions."""
+    """Where each policy's cover starts and ends within the history, in fractional ticks."""
     assert history.policies is not None
     frame, ticks = history.policies.frame, np.arange(history.span + 1)
     days = as_days(history.clock.first_day(ticks + history.first))

@@ -12,6 +12,7 @@ from microreserve.data.calendar import DAY, Clock, calendar_periods, periods_bac
 from microreserve.data.columns import matching
 from microreserve.data.dates import parse_date
 from microreserve.data.features import labels
+from microreserve.data.limits import check
 from microreserve.errors import InputError
 
 POLICY = "(row of the policy)"
@@ -59,7 +60,8 @@ class History:
         names = [_column(frame, known, name) for name in features]
         if leaks := {"report_date", "amount"} & set(names):
             raise InputError(
-                f'"{leaks.pop()}" is what the model forecasts, so it cannot be a feature. Leave it out.'
+                f'"{leaks.pop()}" is what the model forecasts, so it cannot be a feature. '
+                "Leave it out."
             )
         keys = ["accident_date", "report_date", *names, *matching(frame, "amount")[:1]]
         keys += ["policy_id"] if policies is not None else []
@@ -93,7 +95,7 @@ class History:
         return _column(self.frame, self.claims, name)
 
     def periods(self, months: int, year_end: int | None = None) -> pd.DatetimeIndex:
-        """The first day of each calendar period; with no year end, counted back from the valuation."""
+        """The first day of each period; with no year end, counted back from the valuation."""
         first = self.clock.last_day(self.first)  # a tick belongs to the period in which it ends
         if year_end is None:
             return periods_back(first, self.valuation, months)
@@ -130,6 +132,15 @@ class History:
             _, first, codes = np.unique(codes * (keys.max() + 1) + keys, True, True)
         named = {name: labels(self.frame[name].iloc[first]).astype(str) for name in names}
         return codes, pd.DataFrame(named).reset_index(drop=True)
+
+    def layout(
+        self, by: Sequence[str], grain: str, year_end: int
+    ) -> tuple[pd.DatetimeIndex, np.ndarray, pd.DataFrame]:
+        """The periods and `segments` of a table."""
+        starts = self.periods(self.clock.months(grain), year_end)
+        codes, named = self.segments(by)
+        check("output_rows", len(starts) * len(named), "The table by period and segment")
+        return starts, codes, named
 
     def require_enough(self) -> None:
         """Refuse a history from which no delay can be learnt."""

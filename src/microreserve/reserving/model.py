@@ -123,12 +123,20 @@ class ReserveModel(Estimator):
         start = lambda: Delay.fit_global(history, family, encoder, "cpu").fit  # noqa: E731
         return LawModule(body, start, settings, export=export), data
 
-    def _begin(self, claims: Any, valuation: Any, policies: Any) -> tuple[History, Encoder]:
+    @property
+    def frequency_(self) -> pd.DataFrame:
+        """The linear fit of the claims for each policy; empty without policies."""
+        return pd.DataFrame() if self._frequency is None else self._frequency.effects()
+
+    def _check_settings(self) -> None:
         if self.intensity not in ("fitted", "uniform"):
             raise unknown("intensity", self.intensity, ["fitted", "uniform"])
         if not self.period >= 1:
             raise InputError(f"The period must be at least one day, not {self.period}.")
         public_holidays(self.country, np.zeros(0, "M8[D]"))
+
+    def _begin(self, claims: Any, valuation: Any, policies: Any) -> tuple[History, Encoder]:
+        self._check_settings()
         claims, policies = Origin.read(claims, policies)
         history = History.of(claims, valuation, policies, listed(self.features))
         history.require_enough()

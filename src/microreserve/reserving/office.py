@@ -36,7 +36,7 @@ class Office:
 
     @classmethod
     def fit(cls, history: History, country: str | None) -> Self:
-        """Proportional fitting of accident days, delays and report days, each shrunk to no effect."""
+        """Proportional fitting of accident days, delays and report days, each of them shrunk."""
         span, band = history.span, min(_BAND, history.span)
         quick = history.delay < band
         if history.clock.unit != "day" or not quick.any():

@@ -24,6 +24,7 @@ from microreserve.reserving import amounts as given
 from microreserve.reserving.bases import bend, walk
 from microreserve.reserving.delay import moved
 from microreserve.reserving.history import History
+from microreserve.text import show
 
 FEWEST_AMOUNTS = 20  # above zero
 CAP = 10  # no claim is taken to exceed this many times the largest seen
@@ -199,10 +200,10 @@ class Severity:
         )
         if beyond > 1.05 * within:
             notes.append(
-                f"The amounts have a heavy tail: the fitted mean would be {beyond / within - 1:.0%} "
-                f"higher for claims above the largest seen, {largest:,.6g}, and up to {CAP} times "
-                "it. The cost is set to the level of the amounts seen, so a few large claims "
-                "drive it. Pass --limit, and reserve large claims apart."
+                f"The amounts have a heavy tail: what the fit puts above the largest seen, "
+                f"{show(largest)}, adds {beyond / within - 1:.0%} to its mean, even when cut off "
+                f"at {CAP} times that. The cost is set to the level of the amounts seen, which a "
+                "few large claims drive. Pass --limit, and reserve large claims apart."
             )
         return notes
 

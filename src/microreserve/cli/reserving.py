@@ -1,0 +1,74 @@
+"""The options of a reserve model, which `reserve`, `backtest` and `demo` share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import Field
+
+from microreserve.cli.config import BaseConfig, option
+from microreserve.cli.sections import family_section, make_family, make_network, network_section
+from microreserve.cli.settings import Settings
+
+if TYPE_CHECKING:
+    from microreserve.data import Claims, Policies
+    from microreserve.reserving import ReserveModel
+
+
+class Reserving(BaseConfig):
+    country: str | None = option(
+        None, "--country", "CODE", "Whose public holidays hold reports back: US, GB, DE-BY ..."
+    )
+    limit: float | str | None = option(
+        None,
+        "--limit",
+        "AMOUNT",
+        "The most that a claim can cost: a number or a column.  [default: the policies' limit]",
+        union_mode="left_to_right",
+    )
+    counts_only: bool = option(False, "--counts-only", "", "Leave the amounts aside.")
+    no_network: bool = option(False, "--no-network", "", "One law of delay for all claims.")
+    family: Settings = family_section("bdegp", options=True)
+    severity: Settings = family_section("tg-lrmoe", key="severity")
+    network: Settings = network_section()
+    frequency_network: Settings = Field({})  # with any key set, a network for the policies
+    intensity: Literal["fitted", "uniform"] = "fitted"
+    period: int = Field(365, ge=1)
+
+    def model(self, features: Sequence[str]) -> ReserveModel:
+        """The model with these settings, not yet fitted."""
+        from microreserve.reserving import ReserveModel
+
+        frequency = self.frequency_network
+        return ReserveModel(
+            list(features),
+            family=make_family(self.family),
+            severity=None if self.counts_only else make_family(self.severity, "severity"),
+            network=None if self.no_network else make_network(self.network),
+            frequency_network=make_network(frequency, "frequency_network") if frequency else None,
+            **self.model_dump(
+                include={"intensity", "period", "country", "limit", "seed", "device"}
+            ),
+        )
+
+    def check(self) -> None:
+        super().check()
+        self.model(())._check_settings()
+
+
+def covered(claims: Claims, policies: Policies | None) -> Claims:
+    """The claims, with any that are outside their policy's cover set aside."""
+    from microreserve.data import match_policies
+
+    return claims if policies is None else match_policies(claims, policies)[0]
+
+
+def row_counts(claims: Claims) -> dict[str, Any]:
+    """What became of the rows of a file."""
+    return {
+        "rows_read": claims.rows_read,
+        "rows_used": len(claims),
+        "rows_set_aside": len(claims.rejected),
+        "rows_before_since": claims.rows_before_since,
+    }
