@@ -10,7 +10,8 @@ _BLOCK = 32768
 
 def suits_series(a: Tensor, x: Tensor) -> bool:
     """Whether the shapes are whole, run along the last dimension, and each serve many points."""
-    if not (x.is_cpu and a.dim() <= 1 and math.prod(x.shape[: x.dim() - a.dim()]) >= 1000):
+    along = math.prod(a.shape[:-1]) == 1
+    if not (x.is_cpu and along and math.prod(x.shape[: x.dim() - a.dim()]) >= 1000):
         return False
     return a.numel() > 0 and bool(((a == a.round()) & (a >= 1) & (a <= 150)).all())
 
