@@ -88,7 +88,7 @@ def test_every_public_law_is_here():
     laws = {
         key for key, kind in public.items() if inspect.isclass(kind) and issubclass(kind, d.Law)
     }
-    assert laws - {"Law"} <= set(LAWS)
+    assert laws - {"Law", "PositiveLaw"} <= set(LAWS)
 
 
 def test_tails_are_complementary_and_monotone(name):
@@ -200,6 +200,16 @@ def test_batches_broadcast_and_keep_their_dtype(name):
         assert_close(table[:, 0].double(), getattr(single, method)(x[:, 0]), rtol=1e-4, atol=1e-5)
     for moment in (batch.mean, batch.variance, batch.tail_index):
         assert moment.shape == (2,) and moment.dtype == torch.float32
+
+
+def test_expand_follows_torch_s_protocol(name):
+    law = build(name, batch=True)
+    wide, x = law.expand((3, 2)), doubles(2.0)
+    assert type(wide) is type(law) and wide.batch_shape == (3, 2) and law.batch_shape == (2,)
+    assert_close(wide.log_sf(x), law.log_sf(x).expand(3, 2))
+    assert_close(
+        torch.distributions.Independent(wide, 1).log_prob(x), law.log_prob(x).sum().expand(3)
+    )
 
 
 def test_no_tensor_strays_to_the_default_device(name):

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -65,6 +66,18 @@ class Law(Distribution):
     def blank(self) -> Tensor:
         """Zeros of the batch shape."""
         return self._like.new_zeros(()).expand(self.batch_shape)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
+        """The same law with a larger batch shape."""
+        law = copy(self)
+        vars(law).pop("mean", None)  # a cached moment; a parameter of that name is put back
+        vars(law).update(self._expanded(torch.Size(batch_shape)))
+        law._batch_shape = torch.Size(batch_shape)
+        return law
+
+    def _expanded(self, shape: torch.Size) -> dict[str, Any]:
+        """The attributes that carry the batch shape, at a larger one."""
+        return {name: getattr(self, name).expand(shape) for name in self.arg_constraints}
 
     def log_tails(self, value: Number) -> tuple[Tensor, Tensor]:
         """log P(X <= value) and log P(X > value)."""
@@ -131,6 +144,8 @@ class Law(Distribution):
         limit = self.tensor(limit)
         endless = limit == math.inf
         bounded = self.limited_moment(limit.masked_fill(endless, 0), 1)
+        if limit.is_cpu and not endless.any():
+            return bounded
         return torch.where(endless, self.mean, bounded)
 
     def limited_moment(self, limit: Number, order: int) -> Tensor:
@@ -140,11 +155,14 @@ class Law(Distribution):
         with torch.no_grad():
             edges = self.icdf(self.tensor(_PANEL_LEVELS).view(spread))
         edges = torch.cat([torch.minimum(edges, limit), limit[None]])
-        half = edges.diff(dim=0) / 2
-        total = edges[0] ** order
-        for node, weight in zip(*np.polynomial.legendre.leggauss(24), strict=True):
-            x = edges[:-1] + half * (1 + node)
-            total = total + (weight * half * order * x ** (order - 1) * self.log_sf(x).exp()).sum(0)
+        return edges[0] ** order + self._area(edges[:-1], edges.diff(dim=0) / 2, order, 24).sum(0)
+
+    def _area(self, start: Tensor, half: Tensor, order: int, nodes: int) -> Tensor:
+        """The integral of P(X > x) against x^order, from `start` to `start + 2 half`."""
+        total = torch.zeros_like(half)
+        for node, weight in zip(*np.polynomial.legendre.leggauss(nodes), strict=True):
+            x = start + half * (1 + node)
+            total = total + weight * half * order * x ** (order - 1) * self.log_sf(x).exp()
         return total
 
     @property

@@ -59,6 +59,8 @@ class Blended(Law):
         self._body_factor = self.logits[..., 0] - self._body_cut[0]
         self._tail_factor = self.logits[..., 1] - self._tail_cut[1]
         super().__init__([self._body_factor, self._tail_factor, self.bandwidth], validate_args)
+        if self._validate_args and self.logits.isnan().any():
+            raise ValueError("The weights of a blend must not be negative or missing.")
 
     def _maps(self, value: Number) -> tuple[Tensor, Tensor]:
         return blending_maps(self.tensor(value), self.threshold, self.bandwidth)
@@ -98,8 +100,26 @@ class Blended(Law):
             self.tail.log_between(*tail).masked_fill(tail[1] <= self.threshold, -math.inf),
         )
 
+    def limited_moment(self, limit: Number, order: int) -> Tensor:
+        """Each side's own moments outside the blend, and quadrature within it."""
+        limit = self.tensor(limit) + self.blank()
+        start, end = self.threshold - self.bandwidth, self.threshold + self.bandwidth
+        body, tail = self._body_factor.exp(), self._tail_factor.exp()
+        first = limit.minimum(start)
+        before = first**order - body * (first**order - self.body.limited_moment(first, order))
+        after = self.tail.limited_moment(limit.maximum(end), order)
+        after = tail * (after - self.tail.limited_moment(end, order))
+        half = (limit.clamp(start, end) - start) / 2
+        rough, fine = (self._area(start, half, order, nodes) for nodes in (32, 48))
+        moment = before + fine + after
+        # A side that keeps little of its law loses digits, and a narrow one slips between nodes.
+        doubt = 1e-15 * (body * first.abs() ** order + tail * end.abs() ** order * (limit > end))
+        if limit.is_cpu and (doubt + (fine - rough).abs() <= 1e-7 * moment.abs()).all():
+            return moment
+        return super().limited_moment(limit, order)
+
     def _moment(self, order: int, whole: Tensor) -> Tensor:
-        """A raw moment: quadrature to the end of the blend, and the tail's own moment beyond."""
+        """A raw moment: the limited one to the end of the blend, and the tail's own beyond."""
         end = self.threshold + self.bandwidth
         infinite = whole.isinf()
         beyond = whole.masked_fill(infinite, 0) - self.tail.limited_moment(end, order)

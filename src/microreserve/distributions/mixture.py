@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
@@ -49,11 +50,14 @@ class Mixture(Law):
         """The weight of each component."""
         return self.logits.exp()
 
+    def _expanded(self, shape: torch.Size) -> dict[str, Tensor]:
+        return {"logits": self.logits.expand(*shape, -1)}
+
     def _join(self, parts: Sequence[Tensor]) -> Tensor:
         """One result for each listed law, laid end to end along the components."""
         if len(parts) == 1:
             return torch.atleast_1d(parts[0])
-        rows = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        rows = np.broadcast_shapes(*(part.shape[:-1] for part in parts))  # torch's imports sympy
         sized = zip(parts, self._counts, strict=True)
         return torch.cat([part.expand(*rows, count) for part, count in sized], -1)
 

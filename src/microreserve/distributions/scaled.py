@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from torch import Tensor
+from torch import Size, Tensor
 from torch.distributions import constraints
 
 from microreserve.distributions.base import Law, Number
@@ -22,6 +22,9 @@ class Scaled(Law):
             raise ValueError("Only a continuous law can be scaled, and only by a positive number.")
         self.base, self.unit = base, unit
         super().__init__([base.blank()], validate_args)
+
+    def _expanded(self, shape: Size) -> dict[str, Law]:
+        return {"base": self.base.expand(shape)}
 
     def log_prob(self, value: Number) -> Tensor:
         return self.base.log_prob(self.tensor(value) / self.unit) - self.tensor(self.unit).log()

@@ -1,8 +1,9 @@
 """A distribution moved along the line."""
 
+import math
 from collections.abc import Sequence
 
-from torch import Tensor
+from torch import Size, Tensor
 from torch.distributions import constraints
 
 from microreserve.distributions.base import Law, Number
@@ -22,6 +23,9 @@ class Shifted(Law):
         self.base, self.shift = base, base.tensor(shift)
         self.has_atoms = base.has_atoms
         super().__init__([base.blank(), self.shift], validate_args)
+
+    def _expanded(self, shape: Size) -> dict[str, Law]:
+        return {"base": self.base.expand(shape)}
 
     def _back(self, value: Number) -> Tensor:
         return self.tensor(value) - self.shift
@@ -43,6 +47,13 @@ class Shifted(Law):
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return draw(self.base, (*sample_shape, *self.batch_shape)) + self.shift.detach()
+
+    def limited_moment(self, limit: Number, order: int) -> Tensor:
+        moments = [self.base.limited_moment(self._back(limit), k) for k in range(1, order + 1)]
+        terms = (
+            math.comb(order, k) * x * self.shift ** (order - k) for k, x in enumerate(moments, 1)
+        )
+        return self.shift**order + sum(terms)
 
     @property
     def mean(self) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Size, Tensor
 from torch.distributions import constraints
 
 from microreserve.distributions.base import Law, Number, second_moment, variance_from
@@ -33,6 +33,9 @@ class Truncated(Law):
     @property
     def support(self) -> constraints.Constraint:
         return constraints.interval(self.lower, self.upper)
+
+    def _expanded(self, shape: Size) -> dict[str, Law]:
+        return {"base": self.base.expand(shape)}
 
     def _within(self, log_mass: Tensor, value: Tensor) -> Tensor:
         outside = (value < self.lower) | (value > self.upper)

@@ -1,5 +1,7 @@
 """Reporting delays: atoms, an Erlang body and a Pareto tail (Buecher and Rosenstock)."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Literal
@@ -8,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from microreserve.distributions import Observations, bdegp, log_likelihood
+from microreserve.distributions import Law, Observations, bdegp, log_likelihood
 from microreserve.distributions.likelihood import refuse_rows
 from microreserve.errors import InputError, unknown
 from microreserve.families.base import Family, Fit, Output, Tensors
@@ -19,7 +21,7 @@ from microreserve.fitters.quasi_newton import quasi_newton
 from microreserve.special import log_gammainc
 
 _ATOMS = (0, 1, 2, 4, 8, 15)
-_THRESHOLD_LEVELS = (0.6, 0.85, 0.95, 0.99)
+_LEVELS = (0.05, 0.6, 0.85, 0.95, 0.99)  # quantiles: where a blend may start, then the thresholds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +61,10 @@ class BDEGP(Family):
                 "The blend must start after the atoms: raise family.threshold, or lower "
                 "family.bandwidth or family.atoms."
             )
+
+    @property
+    def _bodiless(self) -> bool:
+        return self.components == 0 or self.shapes == ()
 
     def _structure(self) -> tuple[int, tuple[int, ...], float, float]:
         if self.atoms is None or self.shapes is None or not (self.threshold and self.bandwidth):
@@ -133,6 +139,10 @@ class BDEGP(Family):
         refuse_rows(seen.value.upper < 0, "is negative, which the bdegp family does not allow")
         problem = f"lies between the atoms at the first {self.atoms} whole numbers (family.atoms)"
         refuse_rows(_between_atoms(seen, self.atoms or 0), problem)
+        if self._bodiless and self.threshold and self.bandwidth:
+            early = seen.value.upper <= self.threshold - self.bandwidth
+            problem = "lies before the tail, and family.components is 0"
+            refuse_rows(early & (seen.value.lower > (self.atoms or 1) - 1), problem)
 
     def review(self, outputs: Tensors) -> tuple[str, ...]:
         if float(outputs["tail_shape"].sigmoid().max()) > 0.99:
@@ -155,7 +165,9 @@ class BDEGP(Family):
         ]
         parts = seen.collapsed()
         fits = [(self._finish(search, each, seen, parts), each) for each in (best, *close)]
-        return max(fits, key=lambda pair: pair[0].log_likelihood - pair[1].complexity)[0]
+        fit = max(fits, key=lambda pair: pair[0].log_likelihood - pair[1].complexity)[0]
+        law = fit.family.distribution(fit.outputs)
+        return replace(fit, notes=(*fit.notes, *_doubts(law, seen, parts[0])))
 
     def _finish(
         self, search: Search, candidate: Candidate, seen: Observations, parts: list[Observations]
@@ -172,14 +184,15 @@ class BDEGP(Family):
         outputs = {name: x[None] for name, x in family._from_table(ascent.point).items()}
         return family.finish(likelihood, replace(ascent, point=likelihood.flatten(outputs)))
 
-    def _frame(self, atoms: int, threshold: float) -> Frame | None:
+    def _frame(self, atoms: int, threshold: float, spread: float = math.inf) -> Frame | None:
         room = threshold - (atoms - 0.5)
-        bandwidth = self.bandwidth or room / 2
+        # With no body, the tail must reach down to the atoms.
+        bandwidth = self.bandwidth or (room if self._bodiless else min(room / 2, max(spread, 0.5)))
         return (atoms, float(threshold), float(bandwidth)) if 0 < bandwidth <= room else None
 
     def _frames(self, seen: Observations) -> list[Frame]:
         """The choices of n, kappa and epsilon that the settings and the data allow."""
-        levels = weighted_quantiles(seen.typical, seen.weight, _THRESHOLD_LEVELS).tolist()
+        low, *levels = weighted_quantiles(seen.typical, seen.weight, _LEVELS).tolist()
         counts = [
             n
             for n in _ATOMS
@@ -193,10 +206,29 @@ class BDEGP(Family):
         for atoms in counts if self.atoms is None else [self.atoms]:
             least = atoms - 0.5 + (self.bandwidth or 1.0)
             for level in levels:
-                frames.add(self._frame(atoms, self.threshold or max(level, least)))
+                threshold = self.threshold or (least if self._bodiless else max(level, least))
+                spread = math.inf if self.threshold else threshold - low
+                frames.add(self._frame(atoms, threshold, spread))
         if frames == {None}:
             raise InputError("family.threshold leaves no room after the atom at 0: raise it.")
         return sorted(frame for frame in frames if frame)
+
+
+def _doubts(law: Law, seen: Observations, distinct: Observations) -> Iterator[str]:
+    """Sentences on where the fitted law and the data do not suit each other."""
+    values, end = distinct.value.lower, seen.window.upper.max()
+    if (beyond := float(law.log_sf(end).exp())) > 0.5:
+        yield (
+            f"The bdegp fit puts {beyond:.0%} of its mass beyond every window, where the data say"
+            " nothing: rely on it only within the windows."
+        )
+    if distinct.value.form == "points" and (values == values.round()).all():
+        excess = law.log_prob(values) - law.log_between(values - 0.5, values + 0.5)
+        if distinct.weight @ excess > 0.01 * distinct.weight.sum():
+            yield (
+                "The bdegp fit gains likelihood from peaks on the whole numbers: give each value d"
+                " as the interval from d - 1/2 to d + 1/2."
+            )
 
 
 def _between_atoms(seen: Observations, atoms: int) -> Tensor:

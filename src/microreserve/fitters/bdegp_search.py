@@ -115,6 +115,13 @@ class Search:
         count = 3 if self.components is None else self.components
         spans = [(1, 2 * count), (2, 6 * count), (1, count), (1, 4 * count), (1, 10 * count)]
         spreads = [np.geomspace(*span, count) for span in spans[: max(2, 15 // len(self.frames))]]
+        # From low shapes a narrow peak is never reached: the scale runs off to infinity instead.
+        low, middle, high = np.quantile(self.sample, [0.16, 0.5, 0.84]) + 0.5
+        peak = min((2 * middle / max(high - low, 1)) ** 2, _LARGEST_SHAPE)
+        if peak > 6:
+            spreads.append(np.geomspace(peak, peak / 2, self.components or 1)[::-1])
+        if (ratio := high / max(low, 1)) > 30:  # perhaps a second peak, far from the first
+            spreads.append(np.geomspace(1, min(ratio, _LARGEST_SHAPE), count))
         return [_increasing(spread) for spread in spreads]
 
     def _start(self, frame: Frame, shapes: tuple[int, ...]) -> Candidate:

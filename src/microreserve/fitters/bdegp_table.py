@@ -65,13 +65,19 @@ class Bins:
         if kept.double().mean() < 0.5:  # windows too narrow for the grid grow instead
             opens, closes = torch.minimum(opens, first), torch.maximum(closes, last)
             kept = torch.ones_like(kept)
-        first, last, opens, closes = first[kept], last[kept], opens[kept], closes[kept]
+        # One more row says only that some claim came within the longest window. Among structures
+        # that fit alike, it favours one that leaves little mass where nothing can be seen.
+        extra = 0, int(closes.max()), 0, len(edges) - 1, min(float(seen.weight.mean()), 1)
+        first, last, opens, closes, weight = (
+            torch.cat([column[kept], column.new_full((1,), value)])
+            for column, value in zip((first, last, opens, closes, seen.weight), extra, strict=True)
+        )
         values, value_rows = distinct_rows(first, last)
         windows, window_rows = distinct_rows(opens, closes)
         self.lower = torch.cat([first[values], opens[windows]])
         self.upper = torch.cat([last[values], closes[windows]])
         self.pairs = edges.new_zeros(len(values), len(windows))
-        self.pairs.index_put_((value_rows, window_rows), seen.weight[kept], accumulate=True)
+        self.pairs.index_put_((value_rows, window_rows), weight, accumulate=True)
 
     def signed(self, shares: Tensor | None = None) -> Tensor:
         """The weight of each interval, in the sample that has these shares of each value."""

@@ -58,6 +58,8 @@ def quasi_newton(
                 inverse = identity * curvature / float(change @ change)
             turn = identity - torch.outer(step, change) / curvature
             inverse = turn @ inverse @ turn.T + torch.outer(step, step) / curvature
+        else:  # the slope is steepening, so the step was too short
+            inverse = 3 * inverse
         point, gradient = point + step, slope
         history.append(value)
         if len(history) > 5 and value - history[-6] < 5 * tolerance and promised < 1e-2:
