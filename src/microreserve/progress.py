@@ -22,7 +22,9 @@ def progress(task: str, steps: int | None = None) -> Iterator[Callable[..., None
     with ExitStack() as stack:
         display = _DISPLAY.get()
         if display is None:
-            display = stack.enter_context(_display())
+            display = _display()
+            if not display.disable:  # older releases of rich print a line even then
+                stack.enter_context(display)
             stack.callback(_DISPLAY.reset, _DISPLAY.set(display))
         number = display.add_task(printable(task), total=steps, note="")
         stack.callback(display.remove_task, number)
