@@ -19,6 +19,8 @@ from microreserve.fitters.gated import SLOTS, Coefficients, GatedLikelihood, Pri
 from microreserve.fitters.gated_data import Designs, in_unit, terms_of, weighted_quantiles
 from microreserve.fitters.gated_search import Search, clustered_moments
 
+_ROWS_AN_EXPERT = 10  # the fewest, where their number is chosen
+
 
 @dataclass(frozen=True)
 class TGLRMoE(Family):
@@ -128,7 +130,9 @@ class TGLRMoE(Family):
             return super().fit_linear(seen, designs, start)
         self.check(seen)
         family = self._with_unit(seen)
-        counts = range(self.components or 1, (self.components or self.max_components) + 1)
+        rows = max(len(seen), int(seen.weight.sum()))
+        most = min(self.max_components, max(rows // _ROWS_AN_EXPERT, 1))
+        counts = range(self.components or 1, (self.components or most) + 1)
         search = Search(self.power, self._prior, self.starts)
         found = search.run(*family._prepared(seen, designs), counts, self.criterion)
         family = replace(family, components=found["shape"].shape[1])

@@ -8,7 +8,7 @@ The E-step fills in the labels only, which serves censoring and truncation at an
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ from microreserve.fitters.newton import backtrack, inverse_curvature, newton
 # Matrices [1 + columns, experts] for these, with a logit for every expert, and "power" [1, 1].
 Coefficients = dict[str, Tensor]
 SLOTS = ("gating", "location", "shape")
+# On bounded or repeated values the likelihood rises with the power until the transform overflows.
+_POWER_BOUND = 12.0
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,8 @@ class Prior:
         slopes = sum(matrix[1:].square().sum() for matrix in (gating, location, shape))
         tails = shape[0].exp().sum() + (location[0] - shape[0]).exp().sum()
         squares = gating[0].square().sum() / self.intercept**2 + slopes / self.slope**2
-        return -squares - tails / self.expert
+        barrier = torch.log1p(-((coefficients["power"] ** 2 / _POWER_BOUND) ** 4)).sum()
+        return barrier - squares - tails / self.expert
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,7 @@ class GatedLikelihood:
             for slot, design in zip(SLOTS, term.designs, strict=True)
         )
         if term.interval is None:
-            return logits, Masses(logits)
+            return logits.expand(-1, len(term.weight)), Masses(logits)
         found = masses(term.interval, [*experts, given["power"][0, 0]], derivatives)
         found = found if term.rows is None else found.take(term.rows)
         return logits + found.log, found
@@ -140,40 +143,48 @@ class GatedLikelihood:
         gradient[location], gradient[shape] = -scale, scale - m
         hessian[location, location], hessian[shape, shape] = -scale, -scale - m
         hessian[location, shape] = hessian[shape, location] = scale
+        if self.power is None:
+            root, room = point[-1], _POWER_BOUND**4 - point[-1] ** 8
+            gradient[-1] = -8 * root**7 / room
+            hessian[-1, -1] = -56 * root**6 / room - gradient[-1] ** 2
         return gradient, hessian
 
     def _accumulate(
         self, gradient: Tensor, hessian: Tensor, term: Term, found: Masses, z: Tensor, fixed: bool
     ) -> None:
         """Add a term's derivatives; unless the labels are `fixed`, with their variance."""
-        count = min(len(found.slopes), 3 if self.power is None else 2)
-        designs = [*term.designs, term.designs[0][:1]][: 1 + count]
-        slopes, weighted = found.slopes[:count], z * term.weight
-        ends = [sum(len(design) for design in designs[:k]) for k in range(len(designs) + 1)]
+        width, size, weighted = self.widths[0], self.sizes[0], z * term.weight
+        gradient[:size] += (weighted @ term.designs[0].T).flatten()
+        gated = None if fixed else z[:, None] * term.designs[0]
+        if gated is not None:
+            hessian[:size, :size] += _gating_curvature(gated, term.designs[0] * term.weight, z)
+        slopes = found.slopes[: 3 if self.power is None else 2]
+        if not slopes:
+            return
+        designs = [*term.designs[1:], term.designs[0][:1]][: len(slopes)]
+        ends = [0, *accumulate(map(len, designs))]
         spans = [slice(start, end) for start, end in pairwise(ends)]
-        places = self.places[:, : ends[-1]]
+        places = self.places[:, width : width + ends[-1]]
         scores = z.new_empty(*places.shape, z.shape[1])
         own = z.new_zeros(*places.shape, ends[-1])  # each expert's block
-        for k, design in enumerate(designs):
-            moved = z * slopes[k - 1] if k else z
-            torch.mul(moved[:, None], design, out=scores[:, spans[k]])
-        scaled = scores * term.weight
-        if not fixed:
-            own[:, :, spans[0]] = scaled @ designs[0].T
-            own[:, spans[0], :] = own[:, :, spans[0]].mT.clone()
-        for k, slope in enumerate(slopes, 1):
-            for j in range(1, k + 1):
-                bend = found.bends[k - 1][j - 1]
-                bend = weighted * (bend if fixed else torch.addcmul(bend, slope, slopes[j - 1]))
+        for k, slope in enumerate(slopes):
+            torch.mul((z * slope)[:, None], designs[k], out=scores[:, spans[k]])
+            for j in range(k + 1):
+                bend = found.bends[k][j]
+                bend = weighted * (bend if fixed else torch.addcmul(bend, slope, slopes[j]))
                 left = bend[:, None] * designs[k] if len(designs[k]) > 1 else bend[:, None]
                 own[:, spans[k], spans[j]] = block = left @ designs[j].T
                 own[:, spans[j], spans[k]] = block.mT
-        flat = places.flatten()
+        flat, scaled = places.flatten(), scores * term.weight
         gradient.index_add_(0, flat, scaled.sum(-1).flatten())
         hessian.index_put_((places[:, :, None], places[:, None, :]), own, accumulate=True)
-        if not fixed:
+        if gated is not None:
             spread = scaled.flatten(0, 1) @ scores.flatten(0, 1).T
             hessian.index_put_((flat[:, None], flat), -spread, accumulate=True)
+            across = torch.block_diag(*(scaled @ term.designs[0].T))
+            across -= scaled.flatten(0, 1) @ gated.flatten(0, 1).T
+            hessian[:, :size].index_add_(0, flat, across)
+            hessian[:size].index_add_(1, flat, across.T)
 
     def ecm_step(self, point: Tensor) -> tuple[float, Tensor]:
         """The E-step, a Newton step in the gating (eq. 4.11), and one in the experts and power."""
@@ -213,3 +224,17 @@ def _total(joint: Tensor, labels: Tensor | None) -> Tensor:
     if labels is None:
         return joint.logsumexp(0)
     return (labels * joint.masked_fill(labels == 0, 0)).sum(0)
+
+
+def _gating_curvature(gated: Tensor, weighted: Tensor, z: Tensor) -> Tensor:
+    """The sum over rows of weight (diag z - z z') times x x', from `gated` z x and `weighted` x.
+
+    It is the dearest part of a fit. Its blocks are symmetric and sum to 0 over the experts, so
+    only those above the diagonal are worked out.
+    """
+    count, width, _ = gated.shape
+    blocks = gated.new_zeros(count, count, width, width)
+    for j in range(count - 1):
+        pairs = gated[j + 1 :].flatten(0, 1) @ (weighted * z[j]).T
+        blocks[j, j + 1 :] = blocks[j + 1 :, j] = -pairs.view(-1, width, width)
+    return blocks.transpose(1, 2).reshape(count * width, -1) - torch.block_diag(*blocks.sum(1))

@@ -14,6 +14,7 @@ from microreserve.fitters.gated import SLOTS, Coefficients, GatedLikelihood, Pri
 from microreserve.fitters.gated_data import Designs, terms_of, thinned, weighted_quantiles
 
 SEARCH_ROWS = 10_000
+POLISH_ROWS = 50_000  # on which the winner is improved, to save steps on all the rows
 _POWERS = (0.05, 0.5, 0.2, 1.0)  # tried in turn by the clustered starts
 
 
@@ -68,13 +69,17 @@ class Search:
     ) -> Coefficients:
         """The best start, for the number of experts among `counts` that the criterion prefers."""
         linear = any(design is not None for design in designs)
+        total = float(seen.weight.sum())
+        price = 1.0 if criterion == "aic" else max(math.log(total) / 2, 1.0)
+        whole = seen, designs
         if linear:
             seen, designs = thinned(seen, designs, SEARCH_ROWS)
         logs, share = seen.typical.clamp(min=1e-12).log(), seen.weight / seen.weight.sum()
         width = max(float(share @ (logs - share @ logs) ** 2) ** 0.5 / 20, 1e-6)
         plain = terms_of(seen, [None] * 3, width)
         full = terms_of(seen, designs, width) if linear else plain
-        price = 1.0 if criterion == "aic" else max(math.log(float(seen.weight.sum())) / 2, 1.0)
+        # Thinned rows show only their share of an expert's gain, but all of its overfitting.
+        price = 1 + (price - 1) * float(seen.weight.sum()) / total
         values, weight = _typical(plain)
         tried: list[tuple[float, Coefficients]] = []
         pooled = fitted = None
@@ -95,7 +100,16 @@ class Search:
                     or tried[-1][0] < tried[best][0] - price * size / count / 3
                 ):
                     break
-        return max(tried, key=lambda each: each[0])[1]
+        chosen = max(tried, key=lambda each: each[0])[1]
+        if linear and len(whole[0]) > 2 * POLISH_ROWS:
+            problem = GatedLikelihood(
+                terms_of(*thinned(*whole, POLISH_ROWS), width),
+                chosen["shape"].shape[1],
+                self.power,
+                self.prior,
+            )
+            return problem.unflatten(problem.maximise(problem.flatten(chosen), tolerance=0.1).point)
+        return chosen
 
     def _starts(
         self, values: Tensor, weight: Tensor, count: int, smaller: Coefficients | None
