@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from microreserve import parallel
+from microreserve import load, parallel
 from microreserve.cli import simulate
 from microreserve.cli.commands import configure
 from microreserve.cli.settings import read_settings, to_yaml
@@ -103,9 +103,47 @@ def test_a_random_search_is_seeded_in_range_and_can_be_extended():
     assert Config(base={}, random=space, samples=5, seed=1).points() != points[:5]
 
 
-def test_results_do_not_depend_on_the_number_of_workers(sweep):
-    alone, shared = sweep(SMALL), sweep(SMALL, "--jobs", 2, out="shared")
-    pd.testing.assert_frame_equal(alone.table("results"), shared.table("results"), check_exact=True)
+def test_the_quick_sweep_names_its_best_model_whatever_the_workers(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    smaller = "simulate.claims=500 simulate.years=3 base.valuations=2023-12-31 base.period=91 "
+    smaller += "base.intensity=uniform base.network.epochs=2 base.network.fallback=false "
+    smaller += "base.family=lognormal"
+    given = [CONFIGS / "sweep_quick.yaml", *(f"--set={each}" for each in smaller.split())]
+    alone, shared = cli("sweep", *given), cli("sweep", *given, "--jobs", 2, out="shared")
+    runs = alone.table("results", dtype={"run": str})
+    pd.testing.assert_frame_equal(
+        runs, shared.table("results", dtype={"run": str}), check_exact=True
+    )
+    assert len(runs) == runs["rmse"].nunique() == 4 and alone.summary["failed"] == 0
+    assert load(alone.summary["best_checkpoint"]).features == json.loads(runs["features"][0])
+
+
+def test_a_run_is_redone_when_its_data_change_or_a_file_is_lost(sweep, tmp_path):
+    table = tmp_path / "amounts.csv"
+    table.write_text("amount\n" + "\n".join(map(str, range(1, 40))))
+    base = {"command": "regress", "table": "amounts.csv", "family": "exponential"}
+    settings = {"base": base, "grid": {"target": ["amount", "absent"]}}
+    first = sweep(settings)
+    before = first.summary
+    assert [before[key] for key in ("made", "failed", "rank_by")] == [2, 1, "bic"]
+    settings["grid"]["target"].pop()
+    table.touch()
+    assert sweep(settings).summary["made"] == 0
+    Path(before["best_checkpoint"]).unlink()
+    assert sweep(settings).summary["made"] == 1
+    table.write_text(table.read_text().replace("39", "93"))
+    assert sweep(settings).summary["best_run"] != before["best_run"]
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.name)
+def test_the_shipped_configs_are_valid(path, tmp_path):
+    settings = read_settings(path)
+    if "base" in settings:
+        config = configure("sweep", Config.normalised(settings, CONFIGS) | {"out": tmp_path})
+        assert len(plan(config)) >= 4
+    else:
+        network = configure("demo", settings).model([]).network
+        assert list(network.hidden) == settings["network"]["hidden"]
 
 
 @pytest.fixture

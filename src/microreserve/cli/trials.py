@@ -7,7 +7,6 @@ from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from microreserve.cli.commands import FAILURES, command, configure, execute, explain, resolved
 from microreserve.cli.config import BaseConfig
@@ -67,7 +66,7 @@ def plan(sweep: Config) -> list[Trial]:
                 source = placed("simulate", {"seed": settings["seed"]} | portfolio, "portfolios")
                 if not _finished(source):
                     execute("simulate", source)
-                settings |= _simulated(name, source.out)
+                settings["claims"] = str(source.out / "claims.csv")
             config = placed(str(name), settings, "runs")
         except InputError as error:
             where = ", ".join(f"{key} = {value}" for key, value in point.items())
@@ -89,10 +88,6 @@ def run_trials(trials: list[Trial], sweep: Config) -> tuple[list[Outcome], int]:
             f"Some runs left nothing in {sweep.out}. Do all workers share that folder?"
         )
     return outcomes, len(waiting)
-
-
-def _simulated(name: object, folder: Path) -> dict[str, Any]:
-    return {"claims": str(folder / ("all_claims.csv" if name == "backtest" else "claims.csv"))}
 
 
 def _digest(path: Path) -> str:

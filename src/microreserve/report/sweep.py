@@ -31,6 +31,8 @@ def sweep_report(outcomes: list[Outcome], made: int, score: str | None, best: st
     """A row for each run, and a ranking of the settings by their mean score."""
     keys = list(outcomes[0].point)
     results = pd.DataFrame([_row(outcome) for outcome in outcomes])
+    for name in ("warnings", "checkpoint", "error"):  # last, also after a figure that few runs give
+        results[name] = results.pop(name)
     failed = results[results["status"] == "failed"]
     if len(failed) == len(results):
         raise FitError(f"So did every run of the sweep. The first: {failed['error'].iloc[0]}")
