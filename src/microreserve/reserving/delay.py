@@ -11,13 +11,14 @@ from torch import Tensor
 from microreserve.data.features import Encoder, Features
 from microreserve.distributions import Law, Observations
 from microreserve.errors import InputError
-from microreserve.families import Family, Fit
+from microreserve.families import BDEGP, Family, Fit
 from microreserve.nn.head import LawNetwork
 from microreserve.reserving.history import History
 
 # Truncated delays cannot tell how much mass lies beyond the history. The global fit is held in
 # check as if this many more claims were known to have been reported within it.
 PRIOR_CLAIMS = 10.0
+_TAIL_SHARE, _TAIL_CLAIMS = 0.03, 20  # at least, of the delays beyond BDEGP's threshold
 _BLOCK = 200_000  # values of a survival function worked on at once
 
 
@@ -54,6 +55,11 @@ class Delay:
     @classmethod
     def fit_global(cls, history: History, family: Family, encoder: Encoder, device: str) -> Self:
         """One law for all claims."""
+        if isinstance(family, BDEGP) and family.threshold is None and family.bandwidth is None:
+            # A mix of quick and slow claims looks heavy-tailed, and a network keeps the global
+            # tail shape. A late threshold leaves that mix to the body, which the network moves.
+            late = np.quantile(history.delay, 1 - max(_TAIL_SHARE, _TAIL_CLAIMS / len(history)))
+            family = replace(family, threshold=float(max(late, (family.atoms or 1) + 1)))
         fit = family.fit_global(observe(history, family, device, prior=True))
         if fit.family.distribution(fit.outputs).log_cdf(family.day_start).max() > -np.inf:
             raise InputError(

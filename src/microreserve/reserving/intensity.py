@@ -107,8 +107,9 @@ class _Cells:
         log_chance -= logsumexp(log_chance, -1, keepdims=True)
         usual = np.average(log_chance, 1, np.diff(blocks), keepdims=True)
         self.log_chance, self.seen, self.drift = log_chance, seen, log_chance - usual
-        levels = _level_terms(history, blocks, len(chance))
-        tilts = _tilt_terms(blocks, bins, usual, log_chance - usual)
+        waves = _waves(history, blocks)
+        levels = _level_terms(blocks, waves, len(chance))
+        tilts = _tilt_terms(blocks, bins, waves, usual, log_chance - usual)
         self.terms = [term for _, term in levels + tilts]
         self.level = _columns(levels, chance.shape[:2])
         self.tilt = _columns(tilts, chance.shape)
@@ -153,7 +154,14 @@ def _cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return product.reshape(*product.shape[:-2], -1)
 
 
-def _level_terms(history: History, blocks: np.ndarray, pools: int) -> list[Part]:
+def _waves(history: History, blocks: np.ndarray) -> np.ndarray:
+    """The season's columns for each block; none unless the history shows a season twice."""
+    years = (history.first + np.arange(history.span)) * history.clock.days / YEAR
+    waves = np.add.reduceat(season(years), blocks[:-1]) / np.diff(blocks)[:, None]
+    return waves if years[-1] - years[0] > 1.5 and history.clock.unit != "year" else waves[:, :0]
+
+
+def _level_terms(blocks: np.ndarray, waves: np.ndarray, pools: int) -> list[Part]:
     """Columns [pools, blocks, size]. Time runs from 0 to 1 over the history."""
     edges, widths = blocks / blocks[-1], np.diff(blocks)
     time, pool = (edges[1:] + edges[:-1]) / 2, np.eye(pools)[:, None]
@@ -168,10 +176,7 @@ def _level_terms(history: History, blocks: np.ndarray, pools: int) -> list[Part]
         ),
         _shocks(steps(time, edges), edges, 1),
     ]
-    years = (history.first + np.arange(history.span)) * history.clock.days / YEAR
-    if years[-1] - years[0] > 1.5 and history.clock.unit != "year":
-        waves = np.add.reduceat(season(years), blocks[:-1]) / widths[:, None]
-        parts.append(_smooth(waves, 0, 0.03, 0.1, 0.3, none=2))
+    parts.append(_smooth(waves, 0, 0.03, 0.1, 0.3, none=2))
     if pools > 1:
         slowness, coarse = np.linspace(-1, 1, pools)[:, None, None], thinned(edges, 25)
         parts += [
@@ -186,7 +191,7 @@ def _level_terms(history: History, blocks: np.ndarray, pools: int) -> list[Part]
 
 
 def _tilt_terms(
-    blocks: np.ndarray, bins: np.ndarray, usual: np.ndarray, drift: np.ndarray
+    blocks: np.ndarray, bins: np.ndarray, waves: np.ndarray, usual: np.ndarray, drift: np.ndarray
 ) -> list[Part]:
     """Columns [pools, blocks, bins, size], from each pool's usual log chances and their drift."""
     edges, chance = blocks / blocks[-1], np.exp(usual - logsumexp(usual, -1, keepdims=True))
@@ -222,6 +227,7 @@ def _tilt_terms(
             1.6,
             none=5,
         ),
+        _smooth(shapes[..., :1] * waves[:, None], 0, 0.02, 0.05, 0.15, none=3),
         _shocks(shapes[..., :1] * jump, jumps, 0.3),
         _smooth(np.isinf(bins[1:, None]), _BEYOND),
     ]

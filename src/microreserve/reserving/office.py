@@ -20,11 +20,15 @@ from microreserve.reserving.pattern import widening
 _BAND = 180  # the longest delay used; the quick claims say enough about the calendar
 _AHEAD = 400  # days after the valuation for which the calendar is laid out
 _SWEEPS = 12
+_FREEDOM = 3
+
+# For each effect, the level of every day, and which past days are separate looks at it.
+Effects = dict[str, tuple[np.ndarray, np.ndarray | None]]
 
 
 @dataclass(frozen=True)
 class Office:
-    """The `pace` of each day, past and coming; and the weekday's factor on `accidents`."""
+    """The `pace` of each day, past and coming; and the calendar's factor on `accidents`."""
 
     pace: np.ndarray
     accidents: np.ndarray
@@ -44,8 +48,11 @@ class Office:
         accident, delay = history.accident[quick], history.delay[quick]
         occurred, reported = (np.bincount(x, minlength=span) for x in (accident, accident + delay))
         dates = pd.date_range(history.start, periods=span + _AHEAD)
-        effects, weekday = _effects(dates, span, country), dates.weekday.to_numpy()[:span]
-        factors = {name: np.ones(len(dates)) for name in effects}
+        effects = _effects(dates, span, country)
+        # Accidents have a weekly rhythm too, and peaks too sharp for the intensity's season.
+        peaks: Effects = {"day": (dates.weekday.to_numpy(), np.arange(span) // 7)}
+        peaks |= {name: effects[name] for name in ("season",) if name in effects}
+        factors, rhythm = ({name: np.ones(len(dates)) for name in x} for x in (effects, peaks))
         step = np.searchsorted(widening(band, 1.3), np.arange(band), "right") - 1
         delayed = np.bincount(step[delay], minlength=step[-1] + 1)
         at_risk = len(history) - np.append(0, np.bincount(delay, minlength=band).cumsum()[:-1])
@@ -56,8 +63,9 @@ class Office:
             spent = hazard * sliding_window_view(pace, band)[:span] * (report < span)
             chance = np.exp(spent - spent.cumsum(1)) * -np.expm1(-spent)
             seen = chance.sum(1)
+            level = _ratio(occurred, seen * days, 28)
+            days = _refit(occurred, level * seen * days, peaks, rhythm)[:span]
             level = _ratio(occurred, seen * days, 14)
-            days = _shrunk(occurred, level * seen, weekday, np.arange(span) // 7)[weekday]
             # Each day has its own rate, but for the newest, of which too little is seen.
             rate = (occurred + 0.2 * level * days) / (seen + 0.2)
             expected = rate[:, None] * chance
@@ -65,19 +73,23 @@ class Office:
             hazard = hazard * by_delay[step].clip(0.5, 2)  # a bounded step, not a bounded result
             due = np.bincount(report.ravel(), (expected * by_delay[step]).ravel())[:span]
             due *= _ratio(reported, due, 60)  # a slow drift is the intensity model's affair
-            for name, (codes, repeats) in effects.items():
-                due /= factors[name][:span]
-                factors[name] = _shrunk(reported, due, codes, repeats)[codes]
-                due *= factors[name][:span]
-            pace = np.prod(list(factors.values()), 0)
+            pace = _refit(reported, due, effects, factors)
             pace /= pace[:span].mean()
         return cls(pace, days)
 
 
-def _effects(
-    dates: pd.DatetimeIndex, span: int, country: str | None
-) -> dict[str, tuple[np.ndarray, np.ndarray | None]]:
-    """For each effect, the level of every day, and which past days are separate looks at it."""
+def _refit(
+    observed: np.ndarray, due: np.ndarray, effects: Effects, factors: dict[str, np.ndarray]
+) -> np.ndarray:
+    """Update each of the `factors`, which are part of what is `due`; give their product."""
+    for name, (codes, repeats) in effects.items():
+        due = due / factors[name][: len(due)]
+        factors[name] = _shrunk(observed, due, codes, repeats)[codes]
+        due = due * factors[name][: len(due)]
+    return np.prod(list(factors.values()), 0)
+
+
+def _effects(dates: pd.DatetimeIndex, span: int, country: str | None) -> Effects:
     day = np.arange(len(dates))
     holiday = public_holidays(country, dates.to_numpy())
     working = np.flatnonzero((dates.weekday < 5) & ~holiday)
@@ -85,9 +97,11 @@ def _effects(
     after = np.searchsorted(working, day[holiday & (kind < 5)])
     kind[working[after[after < len(working)]]] = 7  # the first working day after a holiday
     kind[holiday] = 8
-    effects: dict[str, tuple[np.ndarray, np.ndarray | None]] = {"day": (kind, day[:span])}
+    effects: Effects = {"day": (kind, day[:span])}
     if span > 550:  # the weeks of the year, the last of which runs from 24 December
-        week = np.minimum((dates.dayofyear - 1 - (dates.is_leap_year & (dates.month > 2))) // 7, 51)
+        week = np.minimum(
+            (dates.day_of_year - 1 - (dates.is_leap_year & (dates.month > 2))) // 7, 51
+        )
         effects["season"] = week.to_numpy(), dates.year.to_numpy()[:span] - dates.year[0]
     return effects | {"week": (((span - 1 - day) // 7 + 1).clip(0), None)}
 
@@ -116,5 +130,10 @@ def _shrunk(
     freedom = due.sum() ** 2 / np.sum(due**2)
     if chi2.sf(misfit / due.sum() * freedom, freedom) > 0.01:
         return np.ones(size)
-    strength = np.sum(due**2) / (misfit - due.sum())
+    # Most days are ordinary and a few are far from it, so the prior is Student's t, not normal.
+    variance = (misfit - due.sum()) / np.sum(due**2)
+    strength = np.full(size, 1 / variance)
+    for _ in range(5):
+        square = ((actual - due) / (due + strength)) ** 2 / noise + 1 / (due + strength)
+        strength = (_FREEDOM + 1) / ((_FREEDOM - 2) * variance + square)
     return (actual + strength) / (due + strength)

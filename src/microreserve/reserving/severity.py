@@ -76,15 +76,15 @@ class Severity:
         values = torch.tensor(amounts[few] / unit, device=device)
         capped = torch.tensor(np.isclose(amounts[few], limits[few], 1e-9, 0), device=device)
         seen = Observations.of(values, values.masked_fill(capped, np.inf))
-        start = with_point_masses(family, seen, find_pile_ups(seen)).fit_global(seen)
+        family = with_point_masses(family, seen, find_pile_ups(seen))
+        start = family.fit_global(seen)
         times = history.first, history.span
         model = cls(start, encoder, limit, unit, largest, longest, *times, np.zeros(0), np.zeros(0))
         design = model._design(encoder.design(history.frame.iloc[few]).numpy(), history.delay[few])
-        linear = start.family.fit_linear(seen, {"features": design.to(device)}, start)
-        added = sum(x[1:].numel() for x in linear.coefficients.values())
-        if linear.log_likelihood - added > start.log_likelihood:  # AIC
-            model = replace(model, fit=linear)
-        return model._balanced(history, rows, limits[rows], random)
+        linear = family.fit_linear(seen, {"features": design.to(device)})
+        return replace(model, fit=min(start, linear, key=_aic))._balanced(
+            history, rows, limits[rows], random
+        )
 
     def _balanced(
         self, history: History, rows: np.ndarray, limits: np.ndarray, random: np.random.Generator
@@ -226,6 +226,10 @@ class Severity:
         return cls(
             **{**state, **parts, "mean": state["mean"].numpy(), "root": state["root"].numpy()}
         )
+
+
+def _aic(fit: Fit) -> float:
+    return 2 * sum(matrix.numel() for matrix in fit.coefficients.values()) - 2 * fit.log_likelihood
 
 
 def _thinned(
