@@ -169,7 +169,9 @@ def test_shape_dtype_and_device_follow_the_arguments(name):
     assert all(each.grad.is_meta for each in arguments)
 
 
-@pytest.mark.parametrize("shapes", [[1.0, 2.0, 7.0, 60.0, 150.0], 3.0, [0.3, 4.5]])
+@pytest.mark.parametrize(
+    "shapes", [[1.0, 2.0, 7.0, 60.0, 150.0], 3.0, [0.1, 4.5, 149.5], [0.01, 4.5]]
+)
 def test_fixed_shapes_agree_with_free_ones(shapes):
     a, x = leaves([shapes, np.geomspace(1e-9, 1e6, 1500)[:, None]])
 

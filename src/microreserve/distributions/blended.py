@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from microreserve.distributions.base import Law, Number, as_tensors, second_moment, variance_from
+from microreserve.distributions.mixture import draw
 from microreserve.special.logspace import log_add, log_span, safe_log, sharpened
 
 
@@ -99,6 +100,27 @@ class Blended(Law):
             self.body.log_between(*body).masked_fill(body[0] >= self.threshold, -math.inf),
             self.tail.log_between(*tail).masked_fill(tail[1] <= self.threshold, -math.inf),
         )
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """A draw from one side, taken back through its map; far quicker than inversion."""
+        shape = (*sample_shape, *self.batch_shape)
+        with torch.no_grad():
+            in_tail = self.uniform(sample_shape) < self.logits[..., 1].exp()
+            side, waiting = self.threshold.expand(shape), torch.ones_like(in_tail)
+            for _ in range(30):
+                if not waiting.any():
+                    break
+                drawn = torch.where(in_tail, draw(self.tail, shape), draw(self.body, shape))
+                side = torch.where(waiting, drawn, side)
+                waiting = (side > self.threshold) != in_tail
+            else:  # a side keeps little of its law
+                return super().sample(sample_shape)
+            x, step = self.threshold.expand(shape), self.bandwidth
+            for _ in range(45):
+                low, high = self._maps(x)
+                step = step / 2
+                x = x + torch.where(torch.where(in_tail, high, low) < side, step, -step)
+            return torch.where((side - self.threshold).abs() < self.bandwidth, x, side)
 
     def limited_moment(self, limit: Number, order: int) -> Tensor:
         """Each side's own moments outside the blend, and quadrature within it."""

@@ -29,8 +29,18 @@ def _check_counts(seen: Observations, name: str) -> None:
     refuse_rows(none, f"is not a count (0, 1, 2, ...), as the {name} family requires")
 
 
+class _Classical(RegularFamily):
+    """A family whose rough start is so near its global fit that a regression needs no other."""
+
+    def fit_linear(self, seen: Observations, designs: Tensors, start: Fit | None = None) -> Fit:
+        if start is not None or seen.value.form != "points" or seen.window.form != "everything":
+            return super().fit_linear(seen, designs, start)
+        self.check(seen)
+        return self.fit_from(seen, designs, {name: x[None] for name, x in self.start(seen).items()})
+
+
 @dataclass(frozen=True)
-class Exponential(RegularFamily):
+class Exponential(_Classical):
     """The exponential law, with a log link for its mean."""
 
     name = "exponential"
@@ -48,7 +58,7 @@ class Exponential(RegularFamily):
 
 
 @dataclass(frozen=True)
-class Gamma(RegularFamily):
+class Gamma(_Classical):
     """The gamma law, with log links for its mean and its coefficient of variation."""
 
     name = "gamma"
@@ -63,12 +73,15 @@ class Gamma(RegularFamily):
 
     def start(self, seen: Observations) -> dict[str, Tensor]:
         mean, _ = moments(seen.typical, seen)
-        _, spread = moments(seen.typical.log(), seen)
-        return pack(mean=mean.log(), dispersion=spread.clamp(max=2).log())
+        centre, spread = moments(seen.typical.log(), seen)
+        # Thom's approximation to the best shape. Below the logs' bound, the gap is rounding.
+        gap = torch.maximum(mean.log() - centre, spread.clamp(max=0.1) ** 2 / 4)
+        shape = (1 + torch.sqrt(1 + 4 * gap / 3)) / (4 * gap)
+        return pack(mean=mean.log(), dispersion=-shape.log() / 2)
 
 
 @dataclass(frozen=True)
-class InverseGaussian(RegularFamily):
+class InverseGaussian(_Classical):
     """The inverse Gaussian law, with log links; its variance is dispersion^2 mean^3."""
 
     name = "inverse-gaussian"
@@ -91,7 +104,7 @@ class InverseGaussian(RegularFamily):
 
 
 @dataclass(frozen=True)
-class LogNormal(RegularFamily):
+class LogNormal(_Classical):
     """The lognormal law: `location` is the mean of the log, and `dispersion` its log deviation."""
 
     name = "lognormal"
@@ -110,7 +123,7 @@ class LogNormal(RegularFamily):
 
 
 @dataclass(frozen=True)
-class Gaussian(RegularFamily):
+class Gaussian(_Classical):
     """The normal law, with its mean in the data's own units and a log link for its deviation."""
 
     name = "gaussian"
@@ -142,7 +155,7 @@ class Gaussian(RegularFamily):
 
 
 @dataclass(frozen=True)
-class Poisson(RegularFamily):
+class Poisson(_Classical):
     """Counts, with a log link for the mean of each unit of exposure."""
 
     name = "poisson"
@@ -164,7 +177,7 @@ class Poisson(RegularFamily):
 
 
 @dataclass(frozen=True)
-class Binomial(RegularFamily):
+class Binomial(_Classical):
     """Successes, with a logit link; the exposure is the number of trials, by default one."""
 
     name = "binomial"

@@ -1,10 +1,12 @@
 """The one loss as a function of the coefficients of a constant or linear body."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from microreserve.distributions import Observations, log_likelihood
 
@@ -34,6 +36,7 @@ class LinearLikelihood:
         drivers = {output.driver for output in family.outputs}
         self.designs = {driver: x for driver, x in designs.items() if driver in drivers}
         self.parts = [seen] if self.designs else seen.collapsed()
+        self._last: tuple[Tensor, tuple[Tensor, Tensor, Tensor]] | None = None
         self.widths = [
             1 + (self.designs[output.driver].shape[1] if output.driver in self.designs else 0)
             for output in family.outputs
@@ -44,7 +47,7 @@ class LinearLikelihood:
         blocks = []
         for output, width in zip(self.family.outputs, self.widths, strict=True):
             matrix = coefficients[output.name]
-            blocks.append(torch.nn.functional.pad(matrix.T, (0, width - len(matrix))).flatten())
+            blocks.append(pad(matrix.T, (0, width - len(matrix))).flatten())
         return torch.cat(blocks)
 
     def unflatten(self, point: Tensor) -> dict[str, Tensor]:
@@ -79,14 +82,23 @@ class LinearLikelihood:
         Rows are independent, so one backward pass for each output, not for each coefficient,
         gives every row's curvature; the designs do the rest.
         """
+        point = point.detach()
+        if self._last and torch.equal(point, self._last[0]):  # a fit's review asks again
+            return self._last[1]
         with torch.enable_grad():
-            point = point.detach().requires_grad_()
-            prior = self.family.log_prior(self.unflatten(point)) + 0 * point.sum()
-            slope, curvature = _two_derivatives(prior, point)
-            terms = [(prior.detach(), slope, torch.stack(curvature))]
-            terms += [self._part_derivatives(point.detach(), part) for part in self.parts]
+            terms = [self._part_derivatives(point, part) for part in self.parts]
+            leaf = point.clone().requires_grad_()
+            if isinstance(prior := self.family.log_prior(self.unflatten(leaf)), Tensor) or prior:
+                prior = prior + 0 * leaf.sum()
+                slope, curvature = _two_derivatives(prior, leaf)
+                terms.append((prior.detach(), slope, torch.stack(curvature)))
         value, gradient, hessian = (torch.stack(each).sum(0) for each in zip(*terms, strict=True))
-        return value, gradient, (hessian + hessian.T) / 2
+        self._last = point.clone(), (value, gradient, (hessian + hessian.T) / 2)
+        return self._last[1]
+
+    @cached_property
+    def _with_intercepts(self) -> dict[str, Tensor]:
+        return {driver: pad(x, (1, 0), value=1) for driver, x in self.designs.items()}
 
     def _part_derivatives(self, point: Tensor, part: Observations) -> tuple[Tensor, Tensor, Tensor]:
         outputs, rows = self.family.outputs, len(part)
@@ -96,8 +108,9 @@ class LinearLikelihood:
         total = self._total({o.name: x for o, x in zip(outputs, split, strict=True)}, part)
         slope, curvature = _two_derivatives(total, flat)
         ones = flat.new_ones(rows, 1)
-        full = {driver: torch.cat([ones, x], 1) for driver, x in self.designs.items()}
-        columns = [full.get(o.driver, ones) for o in outputs for _ in range(o.size)]
+        columns = [
+            self._with_intercepts.get(o.driver, ones) for o in outputs for _ in range(o.size)
+        ]
         gradient = torch.cat([slope[:, j] @ x for j, x in enumerate(columns)])
         blocks: list[list[Tensor]] = []
         for i, left in enumerate(columns):

@@ -56,7 +56,8 @@ class MixedExponential(RegularFamily):
     def fit_from(self, seen: Observations, designs: Tensors, start: Tensors) -> Fit:
         """A few rounds of EM, which is sure but slows down; then Newton's method to the end."""
         likelihood = LinearLikelihood(self, seen, designs)
-        rough = self.em(likelihood, likelihood.flatten(start), tolerance=1.0, iterations=3)
+        point = likelihood.flatten(start)
+        rough = self.em(likelihood, point, tolerance=1.0, iterations=2, accelerate=False)
         ascent = newton(likelihood.objective, rough.point, likelihood.derivatives)
         return self.finish(likelihood, replace(ascent, history=rough.history + ascent.history[1:]))
 
@@ -86,7 +87,7 @@ class _QFunction(LinearLikelihood):
     def __init__(
         self, family: MixedExponential, observed: LinearLikelihood, expected: steps.Expected
     ) -> None:
-        vars(self).update(vars(observed))
+        vars(self).update(vars(observed), _last=None)
         self.mixing, self.expected, self.parts = family.mixing, expected, [observed.seen]
         if not self.designs:  # all rows share a law, so their totals serve as one row
             sums = (each.sum(-1, keepdim=True) for each in vars(expected).values())

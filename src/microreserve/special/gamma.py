@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from microreserve.special.erlang import log_erlang_rest, suits_series
 from microreserve.special.logspace import log1mexp
 from microreserve.special.quadrature import DEPTH, by_blocks, decay_length, decay_rule, in_float64
+from microreserve.special.series import log_series_rest, suits_series
 
 
 def log_gammainc(a: Tensor | float, x: Tensor | float) -> Tensor:
@@ -77,7 +77,7 @@ class _FixedShape(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, a: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        rest, lower = (log_erlang_rest if suits_series(a, x) else _log_rest)(a, x)
+        rest, lower = log_series_rest(a, x, _log_rest) if suits_series(a, x) else _log_rest(a, x)
         ctx.save_for_backward(a, x, rest, lower)
         return rest, lower
 
