@@ -18,6 +18,7 @@ _NAMES = {
     "read_policies": "data",
     "read_table": "data",
     "Triangle": "triangles",
+    "TriangleSet": "triangles",
     "read_triangle": "triangles",
     "ChainLadder": "triangles",
     "Mack": "triangles",

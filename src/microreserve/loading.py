@@ -16,6 +16,7 @@ KINDS = {
     "cluster": "ClusterWeighted",
     "chain-ladder": "ChainLadder",
     "mack": "Mack",
+    "triangle-set": "TriangleSet",
     "bayesian-gb2": "BayesianGB2",
     "bayesian-regression": "BayesianRegression",
 }

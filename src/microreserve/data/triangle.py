@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
-from microreserve.data.columns import labels, matching, quoted
+from microreserve.data.columns import flags, labels, matching, quoted, spelt_twice, strings
 from microreserve.data.dates import parse_dates, possible
 from microreserve.data.grid import Grid, Source, read_grid
+from microreserve.data.numbers import MISSING
 from microreserve.data.triangle_labels import origin_periods
 from microreserve.errors import InputError
 
@@ -79,22 +81,48 @@ def read_cells(
     rows = np.repeat(np.arange(len(grid.frame)), len(columns))
     numbers = grid.strict_numbers(*columns, *([exposure] if exposure else []))
     frame = pd.DataFrame({"row": rows, "value": numbers[:, : len(columns)].ravel()})
-    frame["origin"] = _iso_dates(grid, _filled(grid, origin), date_format).to_numpy()[rows]
+    frame["origin"] = _origins(grid, origin, date_format).to_numpy()[rows]
     frame["development"], dated = _developments(grid, stages, rows, date_format)
     if exposure:
         frame["exposure"] = numbers[rows, -1]
     groups = [_filled(grid, key).take(rows).reset_index(drop=True) for key in keys]
+    for key, group in zip(keys, groups, strict=True):
+        grid.notes += spelt_twice(key, group.unique())
     return TriangleCells(grid, frame, groups, incremental, dated)
 
 
-def read_factors(source: Source) -> np.ndarray:
-    """The `factor` column of a table, in the order of its `development` column."""
+def read_factors(source: Source, by: Sequence[str] = ()) -> dict[tuple[str, ...], np.ndarray]:
+    """Each group's `factor` column, in the order of `development`; without groups, under ()."""
     grid = read_grid(source, expect=("development", "factor"))
     grid.require_whole_rows()
     development, factor = grid.strict_numbers(grid.column("development"), grid.column("factor")).T
-    if sorted(development) != list(range(1, len(factor) + 1)):
-        raise InputError(f"{grid.name} needs one row for each development, numbered from 1.")
-    return factor[development.argsort()]
+    for row in np.flatnonzero(~(factor > 0)):
+        raise InputError(f'{grid.place(row)}: "factor" must be a positive number.')
+    grouped = any(matching(grid.frame, name) for name in by)
+    keys = [_filled(grid, grid.column(name)) for name in by if grouped]
+    groups: dict[tuple[str, ...], list[int]] = {}
+    for row, *key in zip(range(len(factor)), *keys, strict=True):
+        groups.setdefault(tuple(key), []).append(row)
+    for rows in groups.values():
+        if sorted(development[rows]) != list(range(1, len(rows) + 1)):
+            raise InputError(f"{grid.name} needs one row for each development, numbered from 1.")
+    return {key: factor[rows][development[rows].argsort()] for key, rows in groups.items()}
+
+
+def _origins(grid: Grid, column: str, date_format: str | None) -> pd.Series:
+    """The labels; one that is unlike the rest would become an origin of its own."""
+    text = _iso_dates(grid, _filled(grid, column), date_format)
+    timed = {each: each.isdecimal() or origin_periods([each]) is not None for each in text.unique()}
+    dated = text.map(timed).to_numpy(bool)
+    stray = (
+        ~dated if dated.mean() > 0.5 else flags(pc.match_substring_regex(strings(text), MISSING))
+    )
+    for row in np.flatnonzero(stray):
+        raise InputError(
+            f'{grid.place(row)}: "{column}" has {quoted(text.iloc[row])}, which is not an origin '
+            "like the others. Correct it, or remove the row."
+        )
+    return text
 
 
 def _named(grid: Grid, given: str | None, usual: Sequence[str], option: str) -> str | None:

@@ -2,10 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
-import pandas as pd
 import pyro
 import torch
 from pyro.infer.mcmc import NUTS
@@ -70,7 +69,10 @@ def traced(slope: Slope, example: Tensor) -> Slope:
     with warnings.catch_warnings():
         # Its successor, torch.compile, needs a compiler and takes longer than a whole fit.
         warnings.filterwarnings("ignore", "`torch.jit.trace", DeprecationWarning)
-        script = torch.jit.trace(graph, example, check_trace=False)
+        try:
+            script = torch.jit.trace(graph, example, check_trace=False)
+        except RuntimeError:  # it lacks a few operations, such as `tensor & False`
+            script = graph
 
     def replay(point: Tensor) -> tuple[Tensor, Tensor]:
         with torch.inference_mode():
@@ -107,47 +109,64 @@ def laplace(slope: Slope, start: Tensor, widest: float = 1.5) -> Laplace:
 def sample_posterior(
     slope: Slope, guess: Laplace, *, draws: int, warmup: int, chains: int
 ) -> Posterior:
-    """Run NUTS, with torch's global random state.
+    """Run NUTS, with torch's global random state."""
+    return next(growing_posterior(slope, guess, draws=draws, warmup=warmup, chains=chains))
+
+
+def growing_posterior(
+    slope: Slope, guess: Laplace, *, draws: int, warmup: int, chains: int
+) -> Iterator[Posterior]:
+    """The posterior again and again, with `draws` more in each chain every time.
 
     One run of `warmup` steps improves `guess` as the mass matrix. Each chain then starts from
     its own draw of that run, and tunes its step size for a further `warmup / 4` steps.
     """
     seen = guess.centre[None]
     for length in (warmup // 8, warmup // 8, warmup // 4, warmup // 2):
-        seen = _chain(slope, guess, seen[-1], length, 0, depth=5).draws[length // 8 :]
+        seen = _Chain(slope, guess, seen[-1], length, depth=5).run(length)[length // 8 :]
         guess = _refine(guess, seen, torch.stack([slope(point)[1] for point in seen]))
     starts = seen[torch.linspace(0, len(seen) - 1, chains).long()]
-    runs = [_chain(slope, guess, start, warmup // 4, draws, depth=8) for start in starts]
-    kept = torch.stack([run.draws[-draws:] for run in runs])
-    return Posterior(kept, sum(run.divergences for run in runs))
+    runs = [_Chain(slope, guess, start, warmup // 4, depth=8) for start in starts]
+    for chain in runs:
+        chain.run(warmup // 4)
+    kept = []
+    while True:
+        kept.append(torch.stack([chain.run(draws) for chain in runs]))
+        divergences = sum(len(chain.kernel.diagnostics()["divergences"]) for chain in runs)
+        yield Posterior(torch.cat(kept, 1), divergences)
 
 
-def _chain(
-    slope: Slope, guess: Laplace, start: Tensor, tuning: int, draws: int, depth: int
-) -> Posterior:
-    def whitened(sites: dict[str, Tensor]) -> Tensor:
-        white = sites["white"]
-        value, gradient = slope(torch.addmv(guess.centre, guess.factor, white.detach()))
-        return value + (white - white.detach()) @ (gradient @ guess.factor)
+class _Chain:
+    """A chain in the coordinates that `guess` makes standard; its first steps tune it."""
 
-    kernel = NUTS(
-        potential_fn=whitened,
-        step_size=0.25,
-        adapt_mass_matrix=False,
-        target_accept_prob=0.75,
-        max_tree_depth=depth,
-    )
-    sites = kernel.initial_params = {
-        "white": torch.linalg.solve(guess.factor, start - guess.centre)
-    }
-    path = []
-    with pyro.validation_enabled(False):
-        kernel.setup(tuning)
-        for _ in range(tuning + draws):
-            sites = kernel.sample(sites)
-            path.append(sites["white"].detach())
-    points = guess.centre + torch.stack(path) @ guess.factor.T
-    return Posterior(points, len(kernel.diagnostics()["divergences"]) if draws else 0)
+    def __init__(
+        self, slope: Slope, guess: Laplace, start: Tensor, tuning: int, depth: int
+    ) -> None:
+        def whitened(sites: dict[str, Tensor]) -> Tensor:
+            white = sites["white"]
+            value, gradient = slope(torch.addmv(guess.centre, guess.factor, white.detach()))
+            return value + (white - white.detach()) @ (gradient @ guess.factor)
+
+        self.guess = guess
+        self.kernel = NUTS(
+            potential_fn=whitened,
+            step_size=0.25,
+            adapt_mass_matrix=False,
+            target_accept_prob=0.75,
+            max_tree_depth=depth,
+        )
+        self.sites = {"white": torch.linalg.solve(guess.factor, start - guess.centre)}
+        self.kernel.initial_params = self.sites
+        with pyro.validation_enabled(False):
+            self.kernel.setup(tuning)
+
+    def run(self, steps: int) -> Tensor:
+        path = []
+        with pyro.validation_enabled(False):
+            for _ in range(steps):
+                self.sites = self.kernel.sample(self.sites)
+                path.append(self.sites["white"].detach())
+        return self.guess.centre + torch.stack(path) @ self.guess.factor.T
 
 
 def _refine(guess: Laplace, points: Tensor, gradients: Tensor) -> Laplace:
@@ -192,21 +211,16 @@ def convergence(draws: Tensor) -> tuple[Tensor, Tensor]:
     return torch.maximum(split_gelman_rubin(bulk), split_gelman_rubin(folded)), size
 
 
-def summarise(named: Mapping[str, Tensor], chains: int, level: float = 0.95) -> pd.DataFrame:
-    """The mean, standard deviation, central interval and convergence of each named quantity."""
-    values = torch.stack(list(named.values()), -1).cpu()
-    low, high = values.quantile(values.new_tensor([(1 - level) / 2, (1 + level) / 2]), dim=0)
-    r_hat, size = convergence(values.unflatten(0, (chains, -1)))
-    columns = {"mean": values.mean(0), "sd": values.std(0), "low": low, "high": high}
-    columns |= {"r_hat": r_hat, "effective_sample_size": size}
-    return pd.DataFrame(columns, pd.Index(list(named), name="parameter"))
+def settled(r_hat: float, size: float) -> bool:
+    """Whether an R-hat and an effective sample size are good enough to stop at."""
+    return r_hat < 1.01 and size >= 400
 
 
 def doubts(diagnostics: Mapping[str, float], subject: str, draws: int) -> list[str]:
     """A sentence for each sign that the draws do not stand for the posterior."""
     r_hat, size = diagnostics["r_hat"], diagnostics["effective_sample_size"]
     found = []
-    if not (r_hat < 1.01 and size >= 400):
+    if not settled(r_hat, size):
         found.append(
             f"For {subject}, R-hat is {r_hat:.3f} and the effective sample size {size:.0f}; they "
             "should be under 1.01 and at least 400. Raise draws and warmup."

@@ -1,13 +1,16 @@
 """What every method on a triangle gives: reserves, fitted cells and projections."""
 
 import math
+import warnings
 from abc import abstractmethod
+from collections.abc import Mapping
 from numbers import Real
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from microreserve.errors import FitError, InputError
+from microreserve.errors import FitError, InputError, MicroreserveWarning
 from microreserve.estimator import Estimator
 from microreserve.triangles.triangle import Triangle
 
@@ -17,6 +20,11 @@ class TriangleModel(Estimator):
 
     tail: float
     triangle_: Triangle
+    _reading: Mapping[str, Any] = {}  # how the command read its file, for `predict` to do likewise
+
+    @abstractmethod
+    def fit(self, triangle: Triangle) -> Self:
+        """Estimate the method's parameters from the triangle."""
 
     def predict(self, triangle: Triangle | None = None, level: float = 0.9) -> pd.DataFrame:
         """Each origin's latest value, ultimate and reserve, with its standard error and range.
@@ -63,6 +71,9 @@ class TriangleModel(Estimator):
                 f"The model was fitted to developments of {fitted} months, and this triangle's "
                 f"are of {given}."
             )
+        if triangle is not self.triangle_:
+            for message in triangle._doubts():
+                warnings.warn(message, MicroreserveWarning, stacklevel=3)
         table = self._reserves(triangle, level)
         if not np.isfinite(table["reserve"]).all():
             raise FitError("The forecast is not finite, so there is no reserve to give.")
@@ -102,6 +113,15 @@ class TriangleModel(Estimator):
         return table.rename_axis(columns=type(self).__name__).to_html(
             float_format="{:,.1f}".format, na_rep=""
         )
+
+
+def diagonal_ratio(model: TriangleModel) -> float:
+    """Dong and Chan's R: the fitted total of the latest cells over the observed one, less 1."""
+    triangle = model.triangle_
+    fitted = model._fitted()[0][np.arange(len(triangle.origins)), triangle.latest_column]
+    modelled = ~np.isnan(fitted) & (triangle.elapsed == 1)
+    observed = triangle.latest[modelled].sum()
+    return float(fitted[modelled].sum() / observed - 1) if observed else math.nan
 
 
 def check_level(level: float) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -9,17 +10,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from microreserve.data.limits import check
 from microreserve.distributions import Observations, log_likelihood
-from microreserve.errors import InputError, unknown
+from microreserve.errors import FitError, InputError, unknown
 from microreserve.fitters import nuts
 from microreserve.fitters.seeds import seeded
-from microreserve.triangles.base import TriangleModel, check_level
+from microreserve.triangles.base import TriangleModel, check_level, diagonal_ratio
 from microreserve.triangles.conditional import Conditional
 from microreserve.triangles.dong_chan import DongChan
 from microreserve.triangles.noise import ERRORS, Draws, Structure
 from microreserve.triangles.triangle import Triangle
 
 MODELS = ("conditional", "anova", "state-space", "threshold", "state-space-threshold")
+_ROUND = 250  # draws of each chain
 _PATHS = 20_000
 _MOST_VALUES = 5_000_000  # of simulated cells at one time
 
@@ -32,7 +35,8 @@ class BayesianGB2(TriangleModel):
     "gamma" or "generalized-t". For the threshold models, `threshold` is the second regime's first
     origin, or a list to search (by default, all), and `shapes` is "shared" or "separate".
     `rounding` is the unit to which cells are rounded (by default, found from them). `drift` is
-    the conditional model's allowance for future changes unlike those in the triangle.
+    the conditional model's allowance for future changes unlike those in the triangle. Each chain
+    makes `draws` draws; by default, as many as the total reserve needs.
 
     >>> model = BayesianGB2().fit(triangle)  # doctest: +SKIP
     >>> model.predict(), model.total(), model.risk(), model.diagnostics_  # doctest: +SKIP
@@ -50,8 +54,8 @@ class BayesianGB2(TriangleModel):
         rounding: float | None = None,
         drift: float = 0.11,
         tail: float = 1.0,
-        draws: int = 500,
-        warmup: int = 160,
+        draws: int | None = None,
+        warmup: int = 120,
         chains: int = 2,
         seed: int = 0,
         device: str = "cpu",
@@ -76,25 +80,10 @@ class BayesianGB2(TriangleModel):
         with seeded(self.seed):
             threshold, search = self._search(triangle)
             structure = self._structure(triangle, threshold)
-            slope = nuts.traced(nuts.slope_of(structure.potential), structure.start)
-            posterior = nuts.sample_posterior(
-                slope,
-                nuts.laplace(slope, structure.start),
-                draws=self.draws,
-                warmup=self.warmup,
-                chains=self.chains,
-            )
-            draws = structure.unpack(posterior.draws.flatten(0, 1))[0]
-            expected = structure.simulate(draws, triangle, noisy=False)[:, :, -1].sum(1)
+            draws, diagnostics = self._sample(structure)
         self._keep(triangle, threshold, search, draws)
-        r_hat, size = nuts.convergence(expected.view(self.chains, -1))
-        self.diagnostics_ = {
-            "r_hat": float(r_hat) if triangle.ahead.any() else 1.0,
-            "effective_sample_size": float(size) if triangle.ahead.any() else len(expected),
-            "worst_r_hat": float(self.parameters_["r_hat"].max()),
-            "divergences": posterior.divergences,
-        }
-        for doubt in nuts.doubts(self.diagnostics_, "the total reserve", len(expected)):
+        self.diagnostics_ = diagnostics | {"worst_r_hat": float(self.parameters_["r_hat"].max())}
+        for doubt in nuts.doubts(self.diagnostics_, "the total reserve", len(draws["shapes"])):
             self._warn(doubt)
         if self.errors == "generalized-t":
             self._warn(
@@ -102,6 +91,28 @@ class BayesianGB2(TriangleModel):
                 "for the means, and do not add up to the total's."
             )
         return self
+
+    def _sample(self, structure: Structure) -> tuple[Draws, dict[str, float]]:
+        """Unless `draws` is given, go on in rounds until the expected total reserve has settled."""
+        slope = nuts.traced(nuts.slope_of(structure.potential), structure.start)
+        guess = nuts.laplace(slope, structure.start)
+        rounds = nuts.growing_posterior(
+            slope, guess, draws=self.draws or _ROUND, warmup=self.warmup, chains=self.chains
+        )
+        for posterior in islice(rounds, 1 if self.draws else structure.most_rounds):
+            draws = structure.unpack(posterior.draws.flatten(0, 1))[0]
+            ultimate = structure.simulate(draws, structure.triangle, -1, noisy=False).sum((1, 2))
+            r_hat, size = map(float, nuts.convergence(ultimate.view(self.chains, -1)))
+            if not structure.triangle.ahead.any():  # the reserve is the same in every draw
+                r_hat, size = 1.0, len(ultimate)
+            if nuts.settled(r_hat, size):
+                break
+        return draws, {
+            "r_hat": r_hat,
+            "effective_sample_size": size,
+            "divergences": posterior.divergences,
+            "draws": len(ultimate),
+        }
 
     def _check_settings(self) -> None:
         for name, known in {
@@ -121,7 +132,8 @@ class BayesianGB2(TriangleModel):
             raise InputError("The conditional model needs errors that have a mean: gb2 or gamma.")
         if not (0 <= self.drift <= 1 and 0 <= (self.rounding or 0) < math.inf):
             raise InputError("drift must lie between 0 and 1, and rounding must not be negative.")
-        nuts.check_lengths(self.draws, self.warmup, self.chains)
+        nuts.check_lengths(_ROUND if self.draws is None else self.draws, self.warmup, self.chains)
+        check("paths", self.chains * ((self.draws or _ROUND) + self.warmup), "The sampler")
 
     def _structure(self, triangle: Triangle, threshold: int | None) -> Structure:
         rounding = triangle.rounding if self.rounding is None else self.rounding
@@ -148,8 +160,7 @@ class BayesianGB2(TriangleModel):
             return rows[0], search
         for row in rows:
             structure = self._structure(triangle, row)
-            slope = nuts.traced(nuts.slope_of(structure.potential), structure.start)
-            guess = nuts.laplace(slope, structure.start)
+            guess = nuts.laplace(nuts.slope_of(structure.potential), structure.start)
             search["threshold"].append(triangle.origins[row])
             search["dic"].append(
                 _criteria(structure, structure.unpack(guess.sample(400))[0])["dic"]
@@ -164,35 +175,36 @@ class BayesianGB2(TriangleModel):
         self._model = self._structure(triangle, threshold)
         self.threshold_ = None if threshold is None else triangle.origins[threshold]
         self.search_ = pd.DataFrame(search)
-        self.parameters_ = nuts.summarise(self._model.parameters(draws), self.chains)
-        fitted = self._fitted()[0][np.arange(len(triangle.origins)), triangle.latest_column]
-        modelled = ~np.isnan(fitted)
-        ratio = (
-            fitted[modelled].sum() / triangle.latest[modelled].sum() if modelled.any() else np.nan
-        )
-        self.criteria_ = _criteria(self._model, draws) | {"r": float(ratio) - 1}
+        self.parameters_ = _summarise(self._model.parameters(draws), self.chains)
+        self.criteria_ = _criteria(self._model, draws) | {"r": diagonal_ratio(self)}
         self._reserve_paths = self._simulate(triangle)
 
-    def _squares(self, triangle: Triangle, paths: int, columns: slice) -> np.ndarray:
+    def _squares(self, triangle: Triangle, paths: int, start: int) -> np.ndarray:
         """Simulated cells, rounded as the triangle's are; every posterior draw is used alike."""
         count = len(self._draws["shapes"])
         order = torch.arange(math.ceil(paths / count) * count) % count
         with seeded(self.seed):
             parts = [
-                self._model.simulate({k: x[rows] for k, x in self._draws.items()}, triangle)[
-                    :, :, columns
-                ].clone()
+                self._model.simulate({k: x[rows] for k, x in self._draws.items()}, triangle, start)
                 for rows in order.split(max(_MOST_VALUES // triangle.cumulative.size, 1))
             ]
         squares, unit = torch.cat(parts).cpu().numpy(), self._model.rounding
+        if not np.isfinite(squares[:, :, -1]).all():
+            raise FitError("Some simulated reserves are not finite. Try another model.")
         latest = triangle.latest[:, None]
         return latest + unit * np.round((squares - latest) / unit) if unit else squares
 
     def _simulate(self, triangle: Triangle) -> np.ndarray:
         """Reserves [paths, origins and total]."""
-        ultimate = self._squares(triangle, _PATHS, slice(-1, None))[:, :, 0]
-        reserves = self.tail * ultimate - triangle.latest
+        reserves = self.tail * self._squares(triangle, _PATHS, -1)[:, :, 0] - triangle.latest
         return np.c_[reserves, reserves.sum(axis=1)]
+
+    def _paths(self, triangle: Triangle | None) -> np.ndarray:
+        if triangle is None or triangle is self.triangle_:
+            return self._reserve_paths
+        if self.tail != 1 and triangle.ahead.shape[1] > self.triangle_.ahead.shape[1]:
+            raise InputError("This triangle runs into the tail factor's ages. Fit the model again.")
+        return self._simulate(triangle)
 
     def sample(self) -> pd.DataFrame:
         """Draws of the reserve from its predictive distribution, with a column for each origin."""
@@ -219,7 +231,7 @@ class BayesianGB2(TriangleModel):
         return np.median(paths, axis=0) if self.errors == "generalized-t" else paths.mean(axis=0)
 
     def _reserves(self, triangle: Triangle, level: float) -> pd.DataFrame:
-        paths = self._reserve_paths if triangle is self.triangle_ else self._simulate(triangle)
+        paths = self._paths(triangle)
         low, high = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0)
         error = np.where(high > low, np.inf, 0) if self.errors == "generalized-t" else paths.std(0)
         return pd.DataFrame(
@@ -246,7 +258,7 @@ class BayesianGB2(TriangleModel):
         return tables[0], tables[1]
 
     def _projection(self, level: float) -> np.ndarray:
-        squares = self._squares(self.triangle_, 2000, slice(None))
+        squares = self._squares(self.triangle_, 2000, 0)
         ends = np.quantile(squares, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return np.stack([self._centre(squares), *ends])
 
@@ -255,6 +267,7 @@ class BayesianGB2(TriangleModel):
         return {
             "settings": settings | {"device": "cpu"},
             "triangle": self.triangle_._state(),
+            "reading": dict(self._reading),
             "threshold": self._threshold_row,
             "search": self.search_.to_dict("list"),
             "draws": {name: values.cpu().clone() for name, values in self._draws.items()},
@@ -269,7 +282,17 @@ class BayesianGB2(TriangleModel):
             Triangle(**state["triangle"]), state["threshold"], state["search"], state["draws"]
         )
         model.diagnostics_, model.warnings_ = state["diagnostics"], state["warnings"]
+        model._reading = state["reading"]
         return model
+
+
+def _summarise(named: Draws, chains: int) -> pd.DataFrame:
+    values = torch.stack(list(named.values()), -1).cpu()
+    low, high = np.quantile(values.numpy(), [0.025, 0.975], axis=0)
+    r_hat, size = nuts.convergence(values.unflatten(0, (chains, -1)))
+    columns = {"mean": values.mean(0), "sd": values.std(0), "low": low, "high": high}
+    columns |= {"r_hat": r_hat, "effective_sample_size": size}
+    return pd.DataFrame(columns, pd.Index(list(named), name="parameter"))
 
 
 def _thinned(draws: Draws, model: Structure) -> Draws:

@@ -29,6 +29,8 @@ Shares = tuple[Tensor, Tensor]  # of the ultimate: paid so far, and due in the n
 class Conditional(Structure):
     """A smoothed development pattern, with changing speed and a calendar effect."""
 
+    most_rounds = 3
+
     def __init__(
         self, triangle: Triangle, errors: str, rounding: float, device: str, drift: float
     ) -> None:
@@ -66,6 +68,7 @@ class Conditional(Structure):
         typical_miss = misses[self.step <= max(self.step.min(), early.sum() - 1)].mean()
         typical_factor = np.log(np.abs(factors[early]) + 0.002 * self.tick).mean()
         self._lay_out(time, early, typical_factor, np.log(typical_miss + self.floor))
+        self.direction = -1.0 if factors.sum() < 0 else 1.0  # recoveries may outweigh payments
         self.factors, self.paid = self.tensor(factors), self.tensor(paid[1:])
         self.count = self.tensor(self.modelled[:, 1:].sum(axis=0).clip(min=0.1))
         self.slack = self.tensor((0.15 * factors) ** 2)
@@ -137,6 +140,7 @@ class Conditional(Structure):
         curve, noise, speed, calendar, volatility, credibility, level, shapes, white = parts
         curve = curve.exp()
         share = (curve @ self.to_pattern)[..., 1:] + (-(-curve).expm1()).log()
+        curve = self.direction * curve
         noise = noise + 0.5 * (share - (share @ self.early)[..., None])
         # Each log factor has a normal prior about the curve. It is written as a distance from
         # its rough posterior, which spares the sampler a funnel.
@@ -196,9 +200,8 @@ class Conditional(Structure):
         law, cushion = self.cells(draws)
         return penalty - law.log_prob(self.after + cushion).sum()
 
-    def simulate(self, draws: Draws, triangle: Triangle, noisy: bool = True) -> Tensor:
-        if (triangle.exposure is None) != (self.triangle.exposure is None):
-            raise InputError("Give exposure for both triangles, or for neither.")
+    def simulate(self, draws: Draws, triangle: Triangle, start: int, noisy: bool = True) -> Tensor:
+        self._check_sequel(triangle)
         known = {origin: row for row, origin in enumerate(self.triangle.origins)}
         like = [known.get(origin, -1) for origin in triangle.origins]  # a new one, the youngest
         speed, level = draws["speed"][:, like].exp(), draws["level"][:, like].exp()
@@ -216,8 +219,8 @@ class Conditional(Structure):
             rest = self.tensor(np.where(first == column, -triangle.elapsed % 1, 0)[rows])
             rest = torch.where(rest == 0, 1.0, rest)
             end = (draws["pattern"][:, [column]] * speed[:, rows]).exp()
-            start = (draws["pattern"][:, [column - 1]] * speed[:, rows]).exp() * (column > 0)
-            share = rest * (end - start)
+            paid = (draws["pattern"][:, [column - 1]] * speed[:, rows]).exp() * (column > 0)
+            share = rest * (end - paid)
             shares = end - share, share * calendar[:, column - first[rows]]
             noise = draws["noise"][:, [max(column - 1, 0)]] + rest.log() / 2 + unrest
             law, mean, cushion = self._next(
@@ -226,7 +229,24 @@ class Conditional(Structure):
             drawn = law.sample() if noisy else mean
             value[:, rows] = square[:, rows, column] = drawn - cushion
         square[:, :, steps + 1 :] = value[:, :, None]  # a later triangle may have more columns
-        return square * self.unit
+        return square[:, :, start:] * self.unit
+
+    def _check_sequel(self, triangle: Triangle) -> None:
+        """The fit knows its own book's size and loss ratio, so it suits no other."""
+        if triangle is self.triangle:
+            return
+        if (triangle.exposure is None) != (self.triangle.exposure is None):
+            raise InputError("Give exposure for both triangles, or for neither.")
+        old, new = (each.to_frame().astype({"origin": str}) for each in (self.triangle, triangle))
+        both = old.merge(new, on=["origin", "development"])
+        for name in old.columns[2:]:
+            before, now = (both[f"{name}_{side}"].abs().sum() for side in "xy")
+            if not 0.8 * before < now < 1.25 * before:
+                raise InputError(
+                    "This is not a later triangle of the business that the gb2 model was fitted "
+                    f"to: over their {len(both)} common cells, {name} adds up to {now:,.6g} and "
+                    f"not {before:,.6g}. Fit the model again."
+                )
 
     def _future_calendar(self, draws: Draws, count: int, noisy: bool) -> Tensor:
         """The multiplier of each diagonal to come: a random walk with no drift in its mean."""

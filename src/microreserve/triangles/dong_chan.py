@@ -91,6 +91,8 @@ class DongChan(Structure):
     of the interval likelihood at the price of a density.
     """
 
+    most_rounds = 16
+
     def __init__(
         self,
         triangle: Triangle,
@@ -168,7 +170,7 @@ class DongChan(Structure):
         law = self._law(log_mean[:, self.modelled], draws["shapes"], self.set_of_cell)
         return law, torch.zeros_like(self.middle)
 
-    def simulate(self, draws: Draws, triangle: Triangle, noisy: bool = True) -> Tensor:
+    def simulate(self, draws: Draws, triangle: Triangle, start: int, noisy: bool = True) -> Tensor:
         fitted = self.triangle
         if triangle.origins != fitted.origins or triangle.ahead.shape != fitted.ahead.shape:
             raise InputError(
@@ -186,14 +188,15 @@ class DongChan(Structure):
             betas.append(beta + noisy * steps.cumsum(1))
         if len(betas) > 1:
             self._borrow(*betas)
-        log_mean = (draws["alpha"] + self.log_exposure)[..., None] + torch.cat(betas, 1)
+        log_mean = (draws["alpha"] + self.log_exposure)[..., None] + torch.cat(betas, 1)[
+            ..., start:
+        ]
         law = self._law(
             log_mean.movedim(2, 0), draws["shapes"], self.tensor(self.set_of_row).long()
         )
         square = self.unit * (law.sample().movedim(0, 2) if noisy else log_mean.exp())
-        return torch.where(
-            self.tensor(triangle.ahead) > 0, square, self.tensor(triangle.cumulative)
-        )
+        ahead, seen = (self.tensor(x[:, start:]) for x in (triangle.ahead, triangle.cumulative))
+        return torch.where(ahead > 0, square, seen)
 
     def _borrow(self, first: Tensor, second: Tensor) -> None:
         """Section 4.3: fill in the developments that the second regime has not reached."""

@@ -68,7 +68,7 @@ class ChainLadder(TriangleModel):
 
     def _selected_factors(self, developments: int) -> np.ndarray:
         if isinstance(self.factors, pd.DataFrame | str | PathLike):
-            factors = read_factors(self.factors)
+            factors = read_factors(self.factors)[()]
         else:
             factors = np.array(self.factors, dtype=float).ravel()
         if len(factors) not in (developments - 1, developments):
@@ -143,6 +143,7 @@ class ChainLadder(TriangleModel):
             "selected": self.factors is not None,
             "factors": self.factors_.to_dict("list"),
             "triangle": self.triangle_._state(),
+            "reading": dict(self._reading),
             "warnings": self.warnings_,
         }
 
@@ -151,7 +152,7 @@ class ChainLadder(TriangleModel):
         model = cls(state["tail"], state["factors"]["factor"] if state["selected"] else None)
         model.factors_ = pd.DataFrame(state["factors"])
         model.triangle_ = Triangle(**state["triangle"])
-        model.warnings_ = state["warnings"]
+        model._reading, model.warnings_ = state["reading"], state["warnings"]
         return model
 
 

@@ -40,6 +40,7 @@ def noise_law(errors: str, mean: Tensor, spread: Tensor, p: Tensor, q: Tensor) -
 class Structure(ABC):
     """A posterior over one triangle, as a function of one unconstrained vector."""
 
+    most_rounds: int  # of sampling, before giving up on good diagnostics
     start: Tensor
     modelled: np.ndarray  # which cells [origins, developments] are in the likelihood
     unit: float  # the amount that the laws count as 1
@@ -75,8 +76,8 @@ class Structure(ABC):
         """The law of each modelled cell plus a shift, and that shift, in `unit`s."""
 
     @abstractmethod
-    def simulate(self, draws: Draws, triangle: Triangle, noisy: bool = True) -> Tensor:
-        """A completed square for each draw; without `noisy`, the expected one."""
+    def simulate(self, draws: Draws, triangle: Triangle, start: int, noisy: bool = True) -> Tensor:
+        """Each draw's square from column `start` on; without `noisy`, the expected one."""
 
     @abstractmethod
     def parameters(self, draws: Draws) -> dict[str, Tensor]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from microreserve.data.dates import parse_date
-from microreserve.data.grid import Source
+from microreserve.data.grid import Grid, Source
 from microreserve.data.limits import check
 from microreserve.data.triangle import TriangleCells, read_cells
 from microreserve.data.triangle_labels import origin_periods
@@ -75,7 +75,7 @@ def _assemble(
             f"{cells.grid.unit} {cells.grid.lines[cell['row']]} repeats a cell of origin "
             f"{cell['origin']}. If the file holds several triangles, name their columns with --by."
         )
-    origins = _in_order(frame)
+    origins = _in_order(frame, cells.grid)
     exposure = _exposure(frame, origins) if "exposure" in frame else None
     frame = frame[frame["value"].notna()]
     if frame.empty:
@@ -103,7 +103,7 @@ def _assemble(
     return _cumulated(triangle, cells.incremental)
 
 
-def _in_order(frame: pd.DataFrame) -> list[str]:
+def _in_order(frame: pd.DataFrame, grid: Grid) -> list[str]:
     """The origins from the oldest: by date, by number, or else by how many cells they have."""
     counts = frame.groupby("origin", sort=False)["value"].count()
     origins = list(counts.index)
@@ -115,7 +115,9 @@ def _in_order(frame: pd.DataFrame) -> list[str]:
         return list(counts.sort_values(ascending=False, kind="stable").index)
     order = np.argsort(age)
     for twin in np.flatnonzero(age[order][1:] == age[order][:-1]):
-        raise InputError(f"Origin {origins[order[twin]]} is also written another way. Use one.")
+        rare, usual = counts.iloc[order[twin : twin + 2]].sort_values(kind="stable").index
+        line = grid.lines[frame["row"][frame["origin"] == rare].iloc[0]]
+        raise InputError(f'{grid.unit} {line} writes origin {usual} as "{rare}". Use one form.')
     return [origins[index] for index in order]
 
 

@@ -9,12 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from microreserve.data import Claims
+from microreserve.data.columns import labels
 from microreserve.data.dates import parse_date
 from microreserve.data.limits import check
 from microreserve.data.triangle_labels import origin_periods
 from microreserve.errors import InputError, MicroreserveWarning, unknown
 from microreserve.triangles.development import latest_development
 
+Key = tuple[str, ...]  # the labels that name one triangle among many
 _GRAINS = {"year": 12, "quarter": 3, "month": 1}
 
 
@@ -46,8 +48,8 @@ class Triangle:
         cells = np.array(cumulative, dtype=float)
         if cells.ndim != 2 or not cells.size:
             raise InputError("A triangle is a table with a row for each origin.")
-        labels = range(1, len(cells) + 1) if origins is None else origins
-        self.origins = [int(x) if isinstance(x, int | np.integer) else str(x) for x in labels]
+        names = range(1, len(cells) + 1) if origins is None else origins
+        self.origins = [int(x) if isinstance(x, int | np.integer) else str(x) for x in names]
         self.exposure = None if exposure is None else np.array(exposure, dtype=float)
         if len(set(self.origins)) != len(cells) or len(self.origins) != len(cells):
             raise InputError(f"The triangle's {len(cells)} rows need as many different origins.")
@@ -200,15 +202,18 @@ class Triangle:
         grain: str = "year",
         development_grain: str | None = None,
         amounts: bool = False,
-    ) -> Self:
+        by: str | Sequence[str] = (),
+    ) -> Any:
         """The number of claims, or their amount, by accident period and period of report.
 
         Periods are counted back from `valuation` (by default, the last report), so that the last
-        diagonal is whole. Each origin is named by its first day.
+        diagonal is whole. Each origin is named by its first day. With `by`, a dict of triangles.
         """
         months, step = grain_months(grain), grain_months(development_grain or grain)
         if step > months:
             raise InputError("development_grain must not be longer than grain.")
+        if not isinstance(claims, Claims):
+            raise InputError("Expected claims: read them with read_claims.")
         frame = claims.frame
         if amounts and "amount" not in frame:
             raise InputError("The claims have no amounts. Name their column, or count the claims.")
@@ -220,11 +225,21 @@ class Triangle:
                 f"The valuation {day:%Y-%m-%d} lies outside the reports, which run from "
                 f"{claims.frame['report_date'].min():%Y-%m-%d} to {last:%Y-%m-%d}."
             )
-        weight = frame["amount"] if amounts else pd.Series(1.0, frame.index)
-        if missing := weight.isna().sum():
+        if amounts and (missing := frame["amount"].isna().sum()):
             message = f"{missing:,} claims have no amount, and add nothing to the triangle."
             warnings.warn(message, MicroreserveWarning, stacklevel=2)
-        stagger, end = months // step, day + pd.Timedelta(days=1)
+        names = [claims.column(name) for name in ([by] if isinstance(by, str) else by)]
+        if not names:
+            return cls._counted(frame, day, step, months // step, amounts)
+        groups = frame.groupby([labels(frame[name]).fillna("(blank)") for name in names])
+        return {key: cls._counted(part, day, step, months // step, amounts) for key, part in groups}
+
+    @classmethod
+    def _counted(
+        cls, frame: pd.DataFrame, day: pd.Timestamp, step: int, stagger: int, amounts: bool
+    ) -> Self:
+        """Developments are `step` months long, and `stagger` of them make an origin period."""
+        end = day + pd.Timedelta(days=1)
         most = (day.year - frame["accident_date"].min().year + 2) * 12 // step
         edges = pd.DatetimeIndex(
             [end - pd.DateOffset(months=step * k) for k in range(most, -1, -1)]
@@ -237,7 +252,8 @@ class Triangle:
         check("rows", count**2 * stagger, "The triangle")
         row, seen = count - 1 - accident // stagger, stagger * np.arange(count, 0, -1)
         cells = np.zeros((count, count * stagger))
-        np.add.at(cells, (row, (seen[row] - 1 - report).clip(0)), weight.fillna(0.0).to_numpy())
+        weight = frame["amount"].fillna(0.0).to_numpy() if amounts else 1.0
+        np.add.at(cells, (row, (seen[row] - 1 - report).clip(0)), weight)
         cells = np.where(np.arange(cells.shape[1]) < seen[:, None], cells.cumsum(axis=1), np.nan)
         origins = list(edges[most - seen].strftime("%Y-%m-%d"))
         return cls(cells, origins, ages=[step * (k + 1) for k in range(cells.shape[1])])
@@ -245,8 +261,8 @@ class Triangle:
     def _cells(self, chosen: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
         """A row for each chosen cell, from arrays [origins, developments]."""
         origin, column = np.nonzero(chosen)
-        labels = {"origin": pd.Index(self.origins)[origin], "development": column + 1}
-        return pd.DataFrame(labels | {name: cells[chosen] for name, cells in columns.items()})
+        places = {"origin": pd.Index(self.origins)[origin], "development": column + 1}
+        return pd.DataFrame(places | {name: cells[chosen] for name, cells in columns.items()})
 
     def _doubts(self) -> list[str]:
         """What a reserve from this triangle should be read with."""
@@ -270,6 +286,12 @@ class Triangle:
                 f"Origins {self.origins[origin]} and {self.origins[origin + 1]} do not end on one "
                 "diagonal. One may lack its latest value, and is then projected from an older one."
             )
+        if (periods := origin_periods(self.origins)) is not None:
+            for origin in np.flatnonzero(np.diff(periods.starts).astype(int) > periods.months)[:1]:
+                doubts.append(
+                    f"There is no origin between {self.origins[origin]} and "
+                    f"{self.origins[origin + 1]}, and so no reserve for one."
+                )
         if not self.ahead.any():
             doubts.append("Every origin has run to the end. Give a valuation date to cut it back.")
         return doubts

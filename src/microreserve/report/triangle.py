@@ -1,0 +1,188 @@
+"""The tables, the summary and the page of a reserve from triangles."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from microreserve.errors import InputError, MicroreserveWarning
+from microreserve.report import triangle_plots as plots
+from microreserve.report.blocks import Block, Heading, Headline, Plot, Stat, Table, Text
+from microreserve.report.run import Run
+from microreserve.text import show
+from microreserve.triangles import ChainLadder, Mack, TriangleSet
+from microreserve.triangles.base import TriangleModel
+from microreserve.triangles.comparison import ranking
+
+_METHODS = {"chain-ladder": "chain-ladder", "mack": "mack", "bayesian-gb2": "gb2"}
+_NAMES = {"chain-ladder": "Chain Ladder", "mack": "Mack", "bayesian-gb2": "Bayesian GB2"}
+_MOST_DETAILED = 4  # triangles of a set that get their plots
+
+
+def reserve_run(model: Any, data: Any, level: float, subtitle: str) -> Run:
+    """The reserve of `data` under a fitted model or set of them; with None, of their own."""
+    many = isinstance(model, TriangleSet)
+    method = model.method if many else model
+    total = model.total(data, level)
+    tables = {"reserve": model.predict(data, level)}
+    if many:
+        tables["totals"] = model.totals(data, level)
+    summary = {"method": _METHODS[method.kind], "level": level, "tail": method.tail}
+    summary |= {key: None if pd.isna(value) else value for key, value in total.items()}
+    stats = [Stat("Latest", total["latest"]), Stat("Ultimate", total["ultimate"])]
+    if pd.isna(total["reserve_se"]):
+        stats.insert(0, Stat("Reserve", total["reserve"]))
+    else:
+        ends = f"{show(total['reserve_low'])} to {show(total['reserve_high'])}"
+        stats.insert(0, Stat("Reserve", total["reserve"], f"{100 * level:g}% range: {ends}"))
+        stats.insert(1, Stat("Standard error", total["reserve_se"]))
+    shown = tables["totals" if many else "reserve"]
+    labels = dict.fromkeys(shown.columns[: -len(total)], "") | {shown.columns[0]: "Total"}
+    shown = pd.concat(
+        [shown.astype(dict.fromkeys(labels, str)), pd.DataFrame([{**labels, **total}])]
+    )
+    table = Table(shown.dropna(axis=1, how="all"), _caption(method, many), total=True)
+    return Run(
+        f"Reserve by {_NAMES[method.kind]}",
+        subtitle,
+        summary,
+        tables,
+        [Headline(stats), Heading("Reserve"), table],
+        [Text(subtitle), Headline(stats), table],
+        workbook="reserve",
+    )
+
+
+def _caption(method: TriangleModel, many: bool) -> str:
+    notes = []
+    if many and method.kind != "chain-ladder":
+        notes.append("The total's range takes the triangles as independent.")
+    if method.kind == "mack":
+        notes.append("Mack's normal range is often too narrow on real data; try --method gb2.")
+    if getattr(method, "model", "conditional") != "conditional":
+        notes.append("This model treats cumulative cells as independent, which they are not.")
+    return " ".join(notes)
+
+
+def fitted_run(model: Any, rivals: Mapping[str, TriangleModel], level: float, subtitle: str) -> Run:
+    """`reserve_run` with the fit itself: its parameters, its projection and its residuals."""
+    run = reserve_run(model, None, level, subtitle)
+    run.model = model
+    if not isinstance(model, TriangleSet):
+        tables = _tables(model, rivals, level)
+        run.tables |= tables
+        run.summary |= _findings(model, level)
+        run.page = [*run.page, *_sections(model, rivals, tables, level, "")]
+        if rivals:
+            columns = tables["comparison"].filter(["model", "dic", "waic", "r", "reserve"])
+            run.terminal = [*run.terminal, Table(columns, formats={"r": "{:.2%}"})]
+        return run
+    each = {key: _tables(fit, {}, level) for key, fit in model.models_.items()}
+    for name in dict.fromkeys(name for tables in each.values() for name in tables):
+        run.tables[name] = model._stack({key: t[name] for key, t in each.items() if name in t})
+    run.summary |= {"by": model.by_, "triangles": len(each)}
+    sizes = run.tables["totals"]["reserve"].abs()
+    largest = [list(each)[row] for row in sizes.nlargest(_MOST_DETAILED).index]
+    blocks = list(run.page)
+    if len(each) > len(largest):
+        blocks.append(Text(f"The {len(largest)} largest follow. The CSV files hold them all."))
+    for key in largest:
+        blocks += _sections(model.models_[key], {}, each[key], level, f"{', '.join(key)}: ")
+    run.page = blocks
+    return run
+
+
+def _findings(model: Any, level: float) -> dict[str, Any]:
+    if isinstance(model, ChainLadder):
+        return {"tail": model.factors_["factor"].iloc[-1]}
+    settings = {"model": model.model, "errors": model.errors, "threshold": model.threshold_}
+    risk = model.risk([level]).iloc[-1][["var", "cte"]]
+    return {**settings, **risk, **model.criteria_, **model.diagnostics_}
+
+
+def _tables(model: Any, rivals: Mapping[str, Any], level: float) -> dict[str, pd.DataFrame]:
+    tables = {
+        "cells": model.triangle_.to_frame(),
+        "projection": model.project(level),
+        "residuals": model.residuals(),
+    }
+    if isinstance(model, ChainLadder):
+        return tables | {"factors": model.factors_}
+    with warnings.catch_warnings(action="ignore", category=MicroreserveWarning):
+        try:
+            ladder = Mack(model.tail).fit(model.triangle_)
+        except InputError:  # too few cells for a standard error
+            ladder = ChainLadder(model.tail).fit(model.triangle_)  # type: ignore[assignment]
+    models = {f"this run: {model.model}, {model.errors}": model, **rivals}
+    tables["comparison"] = ranking(models | {_NAMES[ladder.kind]: ladder}, level)
+    tables["risk"] = model.risk(sorted({0.75, 0.9, 0.95, 0.995, level}))
+    tables["parameters"] = model.parameters_.reset_index()
+    return tables | ({"threshold_search": model.search_} if len(model.search_) else {})
+
+
+def _sections(
+    model: Any,
+    rivals: Mapping[str, TriangleModel],
+    tables: Mapping[str, pd.DataFrame],
+    level: float,
+    prefix: str,
+) -> Iterator[Block]:
+    def heading(text: str) -> Iterator[Block]:
+        if not prefix:
+            yield Heading(text)
+
+    if prefix:
+        yield Heading(prefix.removesuffix(": "))
+    ranges = f" Bands and bars are {100 * level:g}% ranges." * (model.kind != "chain-ladder")
+    yield Plot(plots.projection(model, level), "Solid lines are seen; dotted, forecast." + ranges)
+    if "factors" in tables:
+        yield from heading("Factors")
+        caption = "The last row is the tail. Edit a copy of factors.csv, and pass it as --factors."
+        yield Table(tables["factors"], caption, {"factor": "{:.4f}"})
+    else:
+        yield from heading("Risk")
+        yield from _risk(model, tables)
+        yield from heading("Model comparison")
+        yield from _comparison(model, tables)
+    if len(tables["residuals"]):
+        yield from heading("Fit")
+        stepwise = getattr(model, "model", "conditional") == "conditional"
+        yield Plot(
+            plots.heat_maps({_NAMES[model.kind]: model, **rivals}),
+            "Red cells are fitted too high, and blue too low."
+            + " This method fits each cell from the one before it." * stepwise,
+        )
+        caption = "The line joins the means. A trend in it is a pattern that the method misses."
+        yield Plot(plots.residual_plots(model), caption)
+    if "parameters" in tables and not prefix:
+        yield Heading("Parameters")
+        yield Table(tables["parameters"], "Posterior means, with 95% intervals.")
+
+
+def _risk(model: Any, tables: Mapping[str, pd.DataFrame]) -> Iterator[Block]:
+    reserves = tables["comparison"].set_index("model")["reserve"]
+    marks = {
+        "Reserve": model.total()["reserve"],
+        "Chain Ladder": reserves.get("Mack", reserves.get("Chain Ladder")),
+    }
+    yield Plot(plots.distribution(model.sample().sum(axis=1).to_numpy(), marks))
+    total = tables["risk"].groupby("level").tail(1).drop(columns="origin")
+    caption = "The total's value at risk, and its mean beyond that. risk.csv has each origin."
+    yield Table(total.rename(columns={"var": "VaR", "cte": "CTE"}), caption, {"level": "{:.1%}"})
+
+
+def _comparison(model: Any, tables: Mapping[str, pd.DataFrame]) -> Iterator[Block]:
+    names = {"model": "model", "reserve": "reserve", "reserve_low": "low", "reserve_high": "high"}
+    names |= {"dic": "DIC", "waic": "WAIC", "r": "R", "r_hat": "R-hat"}
+    names |= {"effective_sample_size": "ESS", "divergences": "divergences"}
+    yield Table(
+        tables["comparison"].filter(names).rename(columns=names),
+        "Lower DIC and WAIC are better. R is the fitted last diagonal over the observed, less 1. "
+        "R-hat and the effective sample size (ESS) are those of the total reserve. --compare adds "
+        "all of Dong and Chan's models.",
+        {"R": "{:.2%}", "R-hat": "{:.3f}", "ESS": "{:,.0f}", "DIC": "{:,.0f}", "WAIC": "{:,.0f}"},
+    )
+    if "threshold_search" in tables:
+        caption = f"The search for the threshold, by approximate DIC, chose {model.threshold_}."
+        yield Table(tables["threshold_search"], caption)
