@@ -42,6 +42,10 @@ class Head(nn.Module):
                     start[output.name].zero_()
         self.bias = nn.Parameter(torch.cat([start[output.name] for output in self.driven]))
         self.weight = nn.Parameter(self.bias.new_zeros(len(self.bias), in_features))
+        # An output in the data's own units, such as a Gaussian mean, needs steps of their size.
+        units = self.family.units(fit.outputs) if hasattr(self.family, "units") else {}
+        sizes = [units.get(o.name, 1.0) * torch.ones_like(start[o.name]) for o in self.driven]
+        self.register_buffer("units", torch.cat(sizes)[:, None], persistent=False)
         # Prefixed, since an output may be named like an attribute of a module.
         for output in self.family.outputs:
             if output.driver == "global":
@@ -50,7 +54,7 @@ class Head(nn.Module):
                 self.register_parameter(f"output_{output.name}", nn.Parameter(start[output.name]))
         with torch.no_grad():
             if weights == "scaled-uniform":
-                self.weight.uniform_(-0.1, 0.1).mul_(self.bias[:, None])
+                self.weight.uniform_(-0.1, 0.1).mul_(self.bias[:, None] / self.get_buffer("units"))
             elif weights in ("glorot", "cold"):
                 nn.init.xavier_uniform_(self.weight)
             elif weights != "zero":
@@ -58,7 +62,8 @@ class Head(nn.Module):
 
     def outputs(self, activations: Tensor) -> dict[str, Tensor]:
         """The family's unconstrained outputs."""
-        layer = nn.functional.linear(activations.to(self.bias.dtype), self.weight, self.bias)
+        weight = self.weight * self.get_buffer("units")
+        layer = nn.functional.linear(activations.to(self.bias.dtype), weight, self.bias)
         blocks = iter(layer.split([output.size for output in self.driven], -1))
         return {
             o.name: next(blocks) if o in self.driven else getattr(self, f"output_{o.name}")
