@@ -49,16 +49,16 @@ def bootstrap_table(
     seen, fit = checks.sample.seen, body.fit
     designs = body.design.matrices(checks.sample.rows.frame, seen.weight.device)
     rows, weight = repeats(seen)
-    simulated = seen.value.form == "points" or (observed.upper, observed.censored) == (None, None)
-    remake = partial(_simulated, checks.laws[rows], checks.sample.limit[rows], checks.day_start)
-    if not simulated:
+    parametric = seen.value.form == "points" or (observed.upper, observed.censored) == (None, None)
+    remake = partial(simulated_like, checks.laws[rows], checks.sample.limit[rows], checks.day_start)
+    if not parametric:
         announce(["The bootstrap resamples rows, as the data do not give each row's limit."])
     refit = partial(
         _refit,
         fit,
         replace(seen[rows], weight=weight),
         {driver: x[rows] for driver, x in designs.items()},
-        remake if simulated else _resampled,
+        remake if parametric else _resampled,
     )
     seeds = np.random.SeedSequence(checks.seed).generate_state(draws).tolist()
     with progress("Bootstrap", draws) as advance:
@@ -76,7 +76,7 @@ def bootstrap_table(
     return table.assign(estimate=estimate, std_error=np.std(others, 0, ddof=1), low=low, high=high)
 
 
-def _simulated(
+def simulated_like(
     laws: RowLaws, limit: Tensor, day_start: float | None, seen: Observations
 ) -> Observations:
     return Observations.of(

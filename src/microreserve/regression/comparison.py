@@ -88,8 +88,11 @@ def _named(
     pairs = models.items() if isinstance(models, Mapping) else [("", each) for each in models]
     named: dict[str, Regression] = {}
     for name, each in pairs:
-        own = each.get_params() if isinstance(each, Regression) else {**settings, "family": each}
-        model = Regression(**own)
+        if not isinstance(each, Regression):
+            each = Regression(**{**settings, "family": each})
+        if each.kind == "cluster":
+            raise InputError("A cluster model's likelihood includes its features: rank it apart.")
+        model = type(each)(**each.get_params())
         name = name or model._plan().family.name
         named[f"{name} ({len(named) + 1})" if name in named else name] = model
     if not named:

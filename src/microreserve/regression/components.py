@@ -47,3 +47,7 @@ def _components(
         for j, weight in enumerate(shares.sum(0).tolist()):
             figures = {name: float(x[j]) for name, x in averages.items()}
             yield {"component": f"expert {j + 1}", "weight": weight, **figures, "power": power}
+    elif len(law.components) == 1:
+        means = (shares * law.components[0].mean).sum(0) / shares.sum(0)
+        for j, (weight, average) in enumerate(zip(shares.sum(0), means, strict=True), 1):
+            yield {"component": f"group {j}", "weight": float(weight), "mean": float(average)}

@@ -52,7 +52,7 @@ def coefficient_table(
     point = likelihood.flatten(fit.coefficients)
     table, unscale = natural_units(fit.family, design, point)
     estimate = unscale @ point
-    error = _standard_errors(likelihood.derivatives(point)[2], unscale)
+    error = standard_errors(likelihood.derivatives(point)[2], unscale)
     z = (estimate / error).masked_fill(error.isinf(), math.nan)
     columns = {
         "estimate": estimate,
@@ -63,7 +63,7 @@ def coefficient_table(
     return table.assign(**{name: column.cpu().numpy() for name, column in columns.items()})
 
 
-def _standard_errors(hessian: Tensor, unscale: Tensor) -> Tensor:
+def standard_errors(hessian: Tensor, unscale: Tensor) -> Tensor:
     """Infinite for whatever moves along a direction in which the likelihood does not fall."""
     if not hessian.isfinite().all():
         return torch.full_like(hessian[0], math.inf)
