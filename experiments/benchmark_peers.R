@@ -9,7 +9,7 @@ bdegp <- function(shapes) {
   blend <- dist_blended(list(body, dist_genpareto1(u = 1095)), breaks = list(1095), bandwidths = list(182.5))
   law <- dist_mixture(list(dist_dirac(0), blend))
   seen <- trunc_obs(data$x, tmin = -Inf, tmax = data$tmax)
-  function() as.numeric(fit(law, seen)$logLik)
+  function() as.numeric(fit(law, seen, init = "fan")$logLik)
 }
 
 severity <- function(family, dispersion, cycles) {

@@ -129,7 +129,8 @@ class BayesianRegression(Regression):
         low, high = np.quantile(draws.numpy(), [tail, 1 - tail], axis=0)
         r_hat, size = nuts.convergence(draws.unflatten(0, (self.chains, -1)))
         columns = {"estimate": draws.mean(0), "std_error": draws.std(0), "low": low, "high": high}
-        return pd.DataFrame(columns | {"r_hat": r_hat, "effective_sample_size": size})
+        columns |= {"r_hat": r_hat, "effective_sample_size": size}
+        return pd.DataFrame({name: column.tolist() for name, column in columns.items()})
 
     def _named(self, quantities: bayes_groups.Quantities, key: str) -> pd.DataFrame:
         names = pd.DataFrame(list(quantities), columns=[key, "quantity"])

@@ -25,7 +25,7 @@ from microreserve.regression.cluster_em import climb
 from microreserve.regression.cluster_likelihood import Joint, moved, slopes
 from microreserve.regression.design import Design
 from microreserve.regression.diagnostics import repeats
-from microreserve.regression.inference import standard_errors, natural_units
+from microreserve.regression.inference import natural_units, standard_errors
 from microreserve.regression.observed import Observed
 
 
@@ -38,10 +38,10 @@ def estimate_tables(joint: Joint, design: Design, point: Tensor) -> tuple[pd.Dat
     free, hessian = joint.free(point), joint.hessian(point)
 
     def table(names: pd.DataFrame, figures: Callable[[Tensor], Tensor]) -> pd.DataFrame:
-        estimate = figures(point).flatten().cpu()
+        estimate = figures(point).flatten().cpu().numpy()
         still = point.new_zeros(len(estimate), len(hessian))
         moves = slopes(lambda change: figures(moved(point, free, change)).flatten(1), still)
-        error = standard_errors(hessian, moves).cpu()
+        error = standard_errors(hessian, moves).cpu().numpy()
         return _each_cluster(names, len(point)).assign(estimate=estimate, std_error=error)
 
     names, unscale = natural_units(joint.family, design, point)
