@@ -6,7 +6,8 @@ python experiments/accuracy.py [--quick] [--jobs N] [--seeds N]
 import argparse
 
 import pandas as pd
-from portfolios import OTHERS, PAPER, Case, markdown, score, with_error
+from common import markdown, with_error
+from portfolios import OTHERS, PAPER, Case, score
 
 import microreserve as mr
 

@@ -7,7 +7,6 @@ parameters, and the maximum that BFGS finds from them when it is told the true s
 """
 
 import argparse
-from pathlib import Path
 
 import bdegp_truth as truth
 import pandas as pd
@@ -37,7 +36,5 @@ if __name__ == "__main__":
     )
     samples, size = (1, 1000) if parser.parse_args().quick else (20, 20_000)
     table = pd.DataFrame([trial(size, seed) for seed in range(samples)])
-    (folder := Path(__file__).parent / "results").mkdir(exist_ok=True)
-    table.to_csv(folder / f"bdegp_maximum_{size}.csv", index=False)
     print(table.round(3).to_string(index=False))
     print(table[["above_truth", "above_bfgs"]].agg(["min", "mean", "sem"]).round(3))

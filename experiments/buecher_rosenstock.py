@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import yaml
-from portfolios import PAPER, RESULTS, Case, markdown, score, with_error
+from common import markdown, results, with_error
+from portfolios import PAPER, Case, score
 
 import microreserve as mr
 from microreserve.report.style import new_figure
@@ -42,7 +43,7 @@ def by_scenario(rows, error):
     return table.loc[rows["scenario"].unique(), [name for name in SHOWN if name in table]]
 
 
-def loss_curves(rows):
+def loss_curves(rows, path):
     """The validation loss of each start, over the lowest reached on the same portfolio."""
     figure, axes = new_figure(height=3.0)
     rows = rows.dropna(subset="losses")
@@ -56,7 +57,7 @@ def loss_curves(rows):
             axes.plot(1 + np.arange(len(excess)), excess, label=method)
     axes.set(xlabel="Epoch", ylabel="Validation loss above the lowest", yscale="log")
     axes.legend()
-    figure.savefig(RESULTS / "warm-starts.png", dpi=90)
+    figure.savefig(path, dpi=80)
 
 
 def main():
@@ -94,7 +95,7 @@ def main():
     markdown(
         "Networks on the baseline; the loss in thousandths over the lowest", table.agg(with_error)
     )
-    loss_curves(rows)
+    loss_curves(rows, results("portfolios", given.quick) / "warm-starts.png")
 
 
 if __name__ == "__main__":

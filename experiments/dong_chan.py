@@ -7,21 +7,19 @@ stopped run resumes.
 """
 
 import argparse
-import os
-import sys
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import public_data, results
 from scipy.special import betaln
 
 import microreserve as mr
 from microreserve.report.triangle_plots import heat_maps
 from microreserve.triangles.comparison import PAPER_MODELS, ranking
 
-RESULTS = Path(__file__).parent / "results" / "dong_chan"
 THRESHOLD = "2005-12-31"  # the paper's T = 13
 SHAPES = {"a": 8.667, "p": 21.8, "q": 0.946}  # table 3, with a made positive
 
@@ -113,12 +111,9 @@ def main() -> None:
     parser.add_argument("--replications", type=int, default=100)
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
-    if not os.environ.get("MICRORESERVE_DATA"):
-        sys.exit("MICRORESERVE_DATA does not name the folder of public data sets.")
-    path = Path(os.environ["MICRORESERVE_DATA"]) / "data/qld_ctp.csv"
+    path = public_data("data/qld_ctp.csv")
     triangle = mr.read_triangle(path, valuation="2003-12-31" if options.quick else None)
-    folder = RESULTS / ("quick" if options.quick else "full")
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = results("dong_chan/full", options.quick)
     lengths = {"draws": 10, "warmup": 20, "chains": 1} if options.quick else {}
     names = ["GB2, ANOVA"] if options.quick else [*PAPER_MODELS, "GB2, conditional"]
     with warnings.catch_warnings(action="ignore", category=mr.MicroreserveWarning):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import kept, results
 from scipy import special, stats
 
 import microreserve as mr
@@ -166,8 +167,7 @@ def plot(table, path):
 
 def main(quick):
     warnings.simplefilter("ignore", mr.MicroreserveWarning)
-    folder = Path(__file__).parent / "results" / ("fung" + "_quick" * quick)
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = results("fung", quick)
     size, seeds, most, pool = (6000, 1, 2, 20) if quick else (199_730, 6, 10, 200)
     book = contracts(size)
     every = (accidents(book, 2000 + seed).assign(seed=seed) for seed in range(pool))
@@ -175,10 +175,7 @@ def main(quick):
     parts = {severities: (), delays: (), reserves: (unreported, ("aic", "bic")[quick:])}
     for part, more in parts.items():
         paths = [folder / f"{part.__name__} {seed}.csv" for seed in range(seeds)]
-        for seed, path in enumerate(paths):
-            if not path.exists():
-                pd.DataFrame(part(book, seed, most, *more)).to_csv(path, index=False)
-        table = pd.concat(map(pd.read_csv, paths))
+        table = pd.concat(kept(x, part, book, seed, most, *more) for seed, x in enumerate(paths))
         found = table.groupby("model", sort=False).agg(["mean", "sem"]).T
         print(f"\n{part.__name__}\n", found.round(4).to_string(), flush=True)
     plot(table, folder / "reserves.png")

@@ -4,18 +4,18 @@ import json
 import warnings
 from dataclasses import astuple, dataclass
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import results
 
 import microreserve as mr
 from microreserve.parallel import map_jobs
+from microreserve.reserving import Forecast
 from microreserve.reserving.history import History
 from microreserve.reserving.ladder import chain_ladder
 from microreserve.simulation.scenarios import SCENARIOS
 
-RESULTS = Path(__file__).parent / "results"
 PAPER, OTHERS = list(SCENARIOS)[:9], list(SCENARIOS)[9:]
 MONTHS = {"year": 12, "quarter": 3, "month": 1}
 
@@ -84,9 +84,12 @@ class Scorer:
         """Fit a model; its errors, and how its next-year ranges fared."""
         model.set_params(features=self.portfolio.features).fit(self.known, self.valuation)
         row = {"losses": model.training_.get("val_loss", pd.Series()).tolist()}
+        whole = model.forecast(self.known)
         for horizon in horizons:
-            forecast = model.forecast(self.known, horizon=horizon, paths=5000)
-            table = forecast.table(by=["claim_type"], grain="month")
+            # One fitted intensity serves both horizons, and the table's own ranges are not scored.
+            forecast = Forecast(whole._outlook, whole._pricing, horizon, 10_000, model.seed)
+            means = Forecast(whole._outlook, None, horizon, 10, model.seed)
+            table = means.table(by=["claim_type"], grain="month")
             columns = (table[name] for name in ("origin", "claim_type", "ibnr_count"))
             row |= self.errors(horizon, *columns)
             totals, when = forecast.totals(), "next" if horizon else "ultimate"
@@ -116,20 +119,8 @@ def _scored(folder, job):
 
 def score(cases, models, *, quick=False, jobs=1, horizons=(365, None)):
     """A row for each case and method, the references included. A second run resumes the first."""
-    folder = RESULTS / ("portfolios-quick" if quick else "portfolios")
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = results("portfolios", quick)
     models = {"references": None} | models
     work = [(case, name, model, horizons) for case in cases for name, model in models.items()]
-    return pd.DataFrame(sum(map_jobs(partial(_scored, folder), work, jobs=jobs), []))
-
-
-def with_error(values, places=1):
-    """The mean, and its standard error."""
-    return f"{values.mean():.{places}f} ± {values.sem():.{places}f}"
-
-
-def markdown(title, table):
-    """Print a table as the docs hold it."""
-    table = table.reset_index()
-    lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
-    print(f"\n{title}\n", *("| " + " | ".join(map(str, line)) + " |" for line in lines), sep="\n")
+    scored = map_jobs(partial(_scored, folder), work, jobs=jobs)
+    return pd.DataFrame([row for rows in scored for row in rows])

@@ -4,13 +4,10 @@ python experiments/real_claims.py [--quick] [--jobs N] [NAME ...]
 """
 
 import argparse
-import os
-import sys
 import warnings
-from pathlib import Path
 
 import pandas as pd
-from portfolios import RESULTS, markdown
+from common import markdown, public_data, results
 
 import microreserve as mr
 
@@ -45,19 +42,15 @@ def main():
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--jobs", type=int, default=1)
     given = parser.parse_args()
-    if "MICRORESERVE_DATA" not in os.environ:
-        sys.exit("Set MICRORESERVE_DATA to the folder that holds data/tsa_claims.csv.gz.")
-    folder = Path(os.environ["MICRORESERVE_DATA"]) / "data"
-    RESULTS.mkdir(exist_ok=True)
     for name in ["mpox"] if given.quick else given.names:
         file, columns, features, valuations, options = STUDIES[name]
         model = mr.ReserveModel(features)
         if given.quick:
             model, valuations = mr.ReserveModel(network=None), valuations[:1]
         with warnings.catch_warnings(action="ignore", category=mr.MicroreserveWarning):
-            claims = mr.read_claims(folder / f"{file}.csv.gz", **columns)
+            claims = mr.read_claims(public_data(f"data/{file}.csv.gz"), **columns)
             result = mr.backtest(model, claims, valuations, jobs=given.jobs, **options)
-        result.scores.to_csv(RESULTS / f"{name}{'-quick' * given.quick}.csv", index=False)
+        result.scores.to_csv(results("real_claims", given.quick) / f"{name}.csv", index=False)
         markdown(name, result.summary.set_index("method").round(3))
         errors = result.scores.pivot(index="valuation", columns="method", values="rmse")
         markdown("RMSE at each valuation", errors.round(1))

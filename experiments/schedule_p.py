@@ -8,19 +8,17 @@ come from $MICRORESERVE_DATA. Finished ones are kept in experiments/results, so 
 
 import argparse
 import json
-import os
-import sys
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import public_data, results
 
 import microreserve as mr
 from microreserve.report.style import new_figure
 
-RESULTS = Path(__file__).parent / "results" / "schedule_p"
 WIDENINGS = (1.0, 1.2, 1.4, 1.6, 1.8, 2.0)
 
 
@@ -94,16 +92,15 @@ def main() -> None:
     parser.add_argument("--draws", type=int, help="for each chain, in place of the default")
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
-    if not options.file and not os.environ.get("MICRORESERVE_DATA"):
-        sys.exit("MICRORESERVE_DATA does not name the folder of public data sets.")
-    path = options.file or Path(os.environ["MICRORESERVE_DATA"]) / "data/schedule_p_1988.csv.gz"
+    path = options.file or public_data("data/schedule_p_1988.csv.gz")
     frame = pd.read_csv(path, nrows=1000 if options.quick else None)
     squares = mr.read_triangle(frame, by=["company", "line"])
     settings = {"draws": options.draws}
     if options.quick:
         settings, options.squares = {"draws": 10, "warmup": 20, "chains": 1}, 1
-    folder = RESULTS / f"{path.name.split('.')[0]}-{options.half}-{settings['draws'] or 'default'}"
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = results(
+        f"schedule_p/{path.name.split('.')[0]}-{options.half}-{settings['draws'] or 'default'}"
+    )
     rows = []
     for key in choose(squares, options.half)[: options.squares]:
         kept = folder / f"{'-'.join(key)}.json"

@@ -7,13 +7,12 @@ from $MICRORESERVE_DATA. Finished parts are kept in experiments/results, so a st
 """
 
 import argparse
-import os
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import kept, public_data, results
 from scipy import special, stats
 
 import microreserve as mr
@@ -69,7 +68,7 @@ def nonlinear(rows, epochs, seed):
 def held_out(portfolio, family, rows):
     """The log-likelihood of each of a quarter of the claims, under fits to the rest."""
     target, features, masses = PORTFOLIOS[portfolio]
-    frame = pd.read_csv(Path(os.environ["MICRORESERVE_DATA"]) / f"data/{portfolio}.csv.gz")
+    frame = pd.read_csv(public_data(f"data/{portfolio}.csv.gz"))
     frame = frame.sample(frac=1, random_state=0).head(rows)
     if "Density" in frame:
         frame["Density"] = np.log(frame["Density"])
@@ -107,25 +106,17 @@ def plot(short, path):
 
 def main(quick):
     warnings.simplefilter("ignore", mr.MicroreserveWarning)
-    folder = Path(__file__).parent / "results" / ("severity_ranking" + "_quick" * quick)
-    folder.mkdir(parents=True, exist_ok=True)
-
-    def kept(name, parts, join):
-        if not (path := folder / f"{name}.csv").exists():
-            join(parts).to_csv(path, index=False)
-        return pd.read_csv(path)
-
+    folder = results("severity_ranking", quick)
     rows, epochs, seeds = (400, [1], 1) if quick else (10_000, [1, 3, 10], 5)
-    runs = [kept(seed, nonlinear(rows, epochs, seed), pd.DataFrame) for seed in range(seeds)]
+    runs = [kept(folder / f"{seed}.csv", nonlinear, rows, epochs, seed) for seed in range(seeds)]
     short = pd.concat(runs).groupby(["model", "epochs"])["short"].agg(["mean", "sem"])
     print("Log-likelihood short of the truth, a claim:\n", short.round(4).to_string())
     plot(short, folder / "nonlinear.png")
-    if not os.environ.get("MICRORESERVE_DATA"):
-        return print("MICRORESERVE_DATA is not set, so the ranking is left out.")
     families, rows = (["gamma", "lognormal"], 600) if quick else (FAMILIES, 100_000)
     for portfolio in list(PORTFOLIOS)[quick:]:
         parts = [
-            kept(f"{portfolio} {x}", held_out(portfolio, x, rows), pd.concat) for x in families
+            kept(folder / f"{portfolio} {x}.csv", pd.concat, held_out(portfolio, x, rows))
+            for x in families
         ]
         print(f"\n{portfolio}\n", rank(pd.concat(parts)).round(4).to_string())
 

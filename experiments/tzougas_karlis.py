@@ -2,18 +2,17 @@
 
 python experiments/tzougas_karlis.py [--quick]
 
-The comparison reads $MICRORESERVE_DATA, and is left out without it. Finished parts are kept in
+The comparison reads $MICRORESERVE_DATA. Finished parts are kept in
 experiments/results/tzougas_karlis, so a stopped run resumes.
 """
 
 import argparse
-import os
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
+from common import kept, public_data, results
 from scipy import stats
 
 import microreserve as mr
@@ -68,7 +67,7 @@ def summarise(draws):
 def read(name, rows):
     """A portfolio's claims, without its fixed settlements."""
     path, target, _ = PORTFOLIOS[name]
-    frame = pd.read_csv(Path(os.environ["MICRORESERVE_DATA"]) / path, nrows=rows)
+    frame = pd.read_csv(public_data(path), nrows=rows)
     fixed = mr.families.find_pile_ups(mr.distributions.Observations.of(frame[target]))
     return frame[~frame[target].isin(fixed)]
 
@@ -107,22 +106,17 @@ def plot(table, path):
 
 
 def main(quick):
-    folder = Path(__file__).parent / "results" / ("tzougas_karlis" + "_quick" * quick)
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = results("tzougas_karlis", quick)
 
-    def kept(name, parts):
-        if not (path := folder / f"{name}.csv").exists():
-            pd.concat(parts).to_csv(path, index=False)
-        return pd.read_csv(path)
+    def joined(name, parts):
+        return kept(folder / f"{name}.csv", pd.concat, parts)
 
     sizes, samples = ([500], 3) if quick else ([100, 150, 250, 500], 500)
-    draws = [kept(size, (replicate(size, seed) for seed in range(samples))) for size in sizes]
+    draws = [joined(size, (replicate(size, seed) for seed in range(samples))) for size in sizes]
     print(summarise(pd.concat(draws)).round(3).to_string())
-    if not os.environ.get("MICRORESERVE_DATA"):
-        return print("MICRORESERVE_DATA is not set, so the comparison is left out.")
     names, families = list(PORTFOLIOS), FAMILIES
     names, families, rows = (names[:1], families[:2], 300) if quick else (names, families, None)
-    tables = [kept(name, (compare(name, each, rows) for each in families)) for name in names]
+    tables = [joined(name, (compare(name, each, rows) for each in families)) for name in names]
     for name, table in zip(names, tables, strict=True):
         amounts = read(name, rows)[PORTFOLIOS[name][1]]
         index = "right-tail index {:.2f} ({:.2f} to {:.2f})"

@@ -58,6 +58,6 @@ class Estimator(ABC):
         changed = (
             f"{name}={value!r}"
             for name, value in self.get_params().items()
-            if repr(value) != repr(defaults[name].default)
+            if repr(value).replace("[]", "()") != repr(defaults[name].default)
         )
         return f"{type(self).__name__}({', '.join(changed)})"

@@ -131,7 +131,9 @@ def test_a_bad_config_is_refused(echo, tmp_path, content, message):
 
 def test_the_limit_on_a_config_can_be_raised(echo, tmp_path):
     (tmp_path / "c.yaml").write_text("#" * 1_000_001 + "\nseed: 5")
-    assert config_of(echo("--config", "c.yaml", "--set", "limits.config_bytes=2000000"))["seed"] == 5
+    assert (
+        config_of(echo("--config", "c.yaml", "--set", "limits.config_bytes=2000000"))["seed"] == 5
+    )
 
 
 @given(

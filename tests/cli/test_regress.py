@@ -116,3 +116,17 @@ def test_the_danish_losses_are_truncated_at_one(cli, shared_file, no_plots):
     assert "outside the windows" in run.stderr
     row = cli("predict", run.out / "model.ckpt", path, out="new").table("predictions").iloc[0]
     assert row["q0.5_in_window"] == pytest.approx(losses.median(), rel=0.05) and row["q0.5"] < 1
+
+
+def test_a_posterior_and_its_predictions(cli, tmp_path, no_plots):
+    amounts = np.random.default_rng(0).exponential(100, 200)
+    pd.DataFrame({"paid": amounts}).to_csv(path := tmp_path / "table.csv", index=False)
+    short = ["--set", "draws=60", "--set", "warmup=30", "--set", "chains=1"]
+    run = cli("regress", path, "--target", "paid", "--family", "exponential", "--bayes", *short)
+    (row,) = run.table("coefficients").itertuples()
+    assert row.low < np.log(amounts.mean()) < row.high
+    assert row.std_error == pytest.approx(200**-0.5, rel=0.35)
+    assert run.summary["waic"] == pytest.approx(run.summary["aic"], abs=2)
+    means = cli("predict", run.out / "model.ckpt", path, out="new").table("predictions")
+    assert means["mean_low"][0] < amounts.mean() < means["mean_high"][0]
+    assert "--bayes" in cli("regress", path, "--target", "paid", *short).stderr

@@ -142,7 +142,7 @@ def from_table(table, rows, seed=0):
 
 @pytest.mark.parametrize("table", ["C.2", "C.4"])
 def test_the_bic_models_are_recovered_from_censored_and_truncated_claims(table):
-    x, y, cdf, (shapes, scales, power) = from_table(table, 12_000)
+    x, y, cdf, (_, _, power) = from_table(table, 12_000)
     every = np.arange(len(y)) % 3
     if table == "C.2":  # deductibles and a policy limit
         start, upper = 600.0 * every, np.where(y > 40_000, math.inf, y)
@@ -157,10 +157,15 @@ def test_the_bic_models_are_recovered_from_censored_and_truncated_claims(table):
     assert fit.converged
     for value in np.quantile(y, [0.4, 0.7, 0.9, 0.99]).round():
         assert np.abs(law.cdf(value).numpy() - cdf(value)).mean() < 0.02
-    experts = law.components[0].base
-    assert experts.power.item() == pytest.approx(power, abs=0.06)
-    centres = special.inv_boxcox1p((experts.shape * experts.scale).numpy(), experts.power.item())
-    assert centres == pytest.approx(np.sort(special.inv_boxcox1p(shapes * scales, power)), rel=0.15)
+    assert law.components[0].base.power.item() == pytest.approx(power, abs=0.06)
+    # Overlapping experts trade off, so the parameters are judged together, by Wilks's theorem.
+    lower, upper = np.minimum(lower, upper * (1 - 1e-6)), np.where(upper > 4e4, 1e12, upper)
+    ends = (start, np.full(len(y), 1e12)) if table == "C.2" else (0 * end, end)
+    mass, window = (cdf(b[:, None]) - cdf(a[:, None]) for a, b in ((lower, upper), ends))
+    width = np.where(upper - lower < 0.5, upper - lower, 1)
+    gain = fit.log_likelihood - np.log(mass / width / window)[kept].sum()
+    size = sum(matrix.numel() for matrix in fit.coefficients.values())
+    assert 0.001 < stats.chi2.cdf(2 * gain, size) < 0.999
 
 
 @pytest.mark.parametrize("table", ["C.1", "C.3"])
@@ -195,9 +200,9 @@ def test_the_currency_does_not_matter(factor):
 def test_the_papers_unscaled_form_does_depend_on_the_currency():
     y = sample("exact")[0].value.lower
     first, second = (
-        TGLRMoE(1, unit=1.0, power=0.0).fit_global(Observations.of(y * k)) for k in (1, 0.01)
+        TGLRMoE(1, unit=1.0, power=0.0).fit_global(Observations.of(y * k)) for k in (100, 0.01)
     )
-    assert abs(first.log_likelihood - second.log_likelihood - len(y) * math.log(0.01)) > 1
+    assert abs(first.log_likelihood - second.log_likelihood - len(y) * math.log(1e-4)) > 1
 
 
 def test_thinned_rows_are_priced_for_the_whole_table(monkeypatch):

@@ -181,8 +181,8 @@ def test_each_response_is_recovered(family):
 
 
 def test_recovery_under_deductibles_and_a_limit():
-    frame = sample("lognormal", 1000)
-    frame = frame.assign(y=frame.y.clip(upper=4.0), deductible=np.tile([0.0, 0.9], 500))
+    frame = sample("lognormal", 3000)
+    frame = frame.assign(y=frame.y.clip(upper=4.0), deductible=np.tile([0.0, 0.9], 1500))
     frame = frame[frame.y > frame.deductible]
     model = fit(frame, "lognormal", {"limit": 4.0, "window_lower": "deductible"}, starts=2)
     estimate, error = slopes_of(model)

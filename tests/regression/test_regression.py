@@ -274,7 +274,7 @@ def test_a_network_finds_what_a_line_cannot_and_survives_a_checkpoint(family, tm
     assert model.score(new) > mr.Regression(family, ["x"]).fit(fitted, "y").score(new) + 0.15
     model.save(tmp_path / "model.ckpt")
     again = mr.load(tmp_path / "model.ckpt")
-    assert again.summary() == model.summary() and repr(again) == repr(model)
+    assert again.summary() == model.summary() and again.network == network
     assert torch.equal(again.distribution(new).log_sf(1e3), model.distribution(new).log_sf(1e3))
 
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -32,7 +31,6 @@ COMMANDS = (
     "simulate",
     "sweep",
 )
-COMMANDS = tuple(name for name in COMMANDS if find_spec(f"{__package__}.{name}"))  # type: ignore
 
 # What a run can raise, by its input, its numerics or a fault of ours.
 FAILURES = (

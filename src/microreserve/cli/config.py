@@ -168,8 +168,9 @@ class BaseConfig(BaseModel):
         for key, value in settings.items():
             if isinstance(value, str) and folder and cls.holds(key, Path):
                 settings[key] = str(folder.absolute() / Path(value).expanduser())
-        for key, flag in cls.markers(Flag):
-            if flag.key == "name" and isinstance(settings.get(key), str):
+        for key, field in cls.model_fields.items():
+            named = isinstance(field.default, dict) and "name" in field.default
+            if named and isinstance(settings.get(key), str):
                 settings[key] = {"name": settings[key]}
         return settings
 

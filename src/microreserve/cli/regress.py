@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from microreserve.regression import Regression
     from microreserve.report import Run
 
-PREDICTS = {"regression": ("quantiles",)}
+PREDICTS = dict.fromkeys(("regression", "bayesian-regression"), ("quantiles",))
+_SAMPLER = ("draws", "warmup", "chains", "slope_prior")
 _COLUMNS = ("upper", "limit", "censored", "window_lower", "window_upper", "weight", "exposure")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)")
 
@@ -109,9 +110,19 @@ class Config(Distributing, Ranging, Segmenting, Featuring, Observing):
         None, "--held-out", "SHARE", "Also score a refit on this share of the rows.", gt=0, lt=1
     )
     bootstrap: int = option(0, "--bootstrap", "N", "Refits for bootstrap intervals.", ge=0)
+    bayes: bool = option(False, "--bayes", "", "Sample the posterior of the linear model.")
+    draws: int | None = None
+    warmup: int | None = None
+    chains: int | None = None
+    slope_prior: float | None = None
 
     def check(self) -> None:
         super().check()
+        if self.bayes:
+            for key in self.given("hidden", "network", "select", "bootstrap"):
+                raise InputError(f"--bayes samples one linear model: leave out {key}.")
+        for key in () if self.bayes else self.given(*_SAMPLER):
+            raise InputError(f"{key} is a setting of the sampler: pass --bayes too.")
         for name in self.compare:
             make_family({"name": name})
         if self.network and not (self.hidden or "hidden" in self.network):
@@ -123,13 +134,14 @@ class Config(Distributing, Ranging, Segmenting, Featuring, Observing):
         from microreserve.regression import Regression
 
         family, masses = _split_family(self.family)
-        return Regression(
-            family,
-            point_masses=masses,
-            network=make_network(self.network) if self.network else None,
-            **self.given("features", "dispersion_features", "shape_features", "hidden"),
-            **self.given("select", "seed", "device"),
-        )
+        settings = self.given("features", "dispersion_features", "shape_features", "seed", "device")
+        settings |= {"family": family, "point_masses": masses}
+        if self.bayes:
+            from microreserve.regression.bayes import BayesianRegression
+
+            return BayesianRegression(**settings, **self.given(*_SAMPLER), level=self.level)
+        network = make_network(self.network) if self.network else None
+        return Regression(**settings, **self.given("hidden", "select"), network=network)
 
 
 def run(config: Config) -> Run:
@@ -155,6 +167,11 @@ def run(config: Config) -> Run:
     with progress("Checking the fit"):
         checked, tables = check_blocks(model._checked(table), shown, config.target)
     page, terminal = model_blocks(model, coefficients, ranking, config.level)
+    if config.bayes:
+        from microreserve.report.bayes import posterior_blocks
+
+        posterior, more = posterior_blocks(model, table)  # type: ignore[arg-type]
+        page, tables = page + posterior, tables | more
     own = {
         "coefficients": coefficients,
         "components": model.components_,
@@ -191,7 +208,7 @@ def _ranking(config: Config, table: Table) -> pd.DataFrame:
         models | {config.family["name"]: config.model()},
         table,
         config.target,
-        criterion=config.select or "aic",
+        criterion="waic" if config.bayes else config.select or "aic",
         held_out=config.held_out,
         seed=config.seed,
         **_workers(config),

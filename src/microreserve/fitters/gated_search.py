@@ -56,6 +56,12 @@ def split(fitted: Coefficients, expert: int, across: bool) -> Coefficients:
     return {**wider, "power": fitted["power"].abs().clamp(min=0.1)}
 
 
+def without(fitted: Coefficients, expert: int) -> Coefficients:
+    """The mixture less one expert."""
+    kept = [each for each in range(fitted["shape"].shape[1]) if each != expert]
+    return fitted | {slot: fitted[slot][:, kept] for slot in SLOTS}
+
+
 @dataclass(frozen=True)
 class Search:
     """Adds experts one at a time, on at most `SEARCH_ROWS` rows with their values binned."""
@@ -100,7 +106,7 @@ class Search:
                     or tried[-1][0] < tried[best][0] - price * size / count / 3
                 ):
                     break
-        chosen = max(tried, key=lambda each: each[0])[1]
+        chosen = self._exchange(full, max(tried, key=lambda each: each[0])[1])
         if linear and len(whole[0]) > 2 * POLISH_ROWS:
             problem = GatedLikelihood(
                 terms_of(*thinned(*whole, POLISH_ROWS), width),
@@ -110,6 +116,23 @@ class Search:
             )
             return problem.unflatten(problem.maximise(problem.flatten(chosen), tolerance=0.1).point)
         return chosen
+
+    def _exchange(self, terms: Sequence[Term], fitted: Coefficients) -> Coefficients:
+        """Add an expert and drop another, for as long as that finds a better mode."""
+        count = fitted["shape"].shape[1]
+        if count < 3:
+            return fitted
+        fitted, score, _ = self._best(terms, [fitted], 0.2)
+        for _ in range(self.starts):
+            larger = self._best(terms, self._splits(fitted, self.starts), 0.2)[0]
+            starts = [without(larger, expert) for expert in range(count + 1)]
+            problem = GatedLikelihood(terms, count, self.power, self.prior)
+            starts.sort(key=lambda start: -float(problem.objective(problem.flatten(start))))
+            found, reached, _ = self._best(terms, starts[: self.starts], 0.2)
+            if reached < score + 1:
+                break
+            fitted, score = found, reached
+        return fitted
 
     def _starts(
         self, values: Tensor, weight: Tensor, count: int, smaller: Coefficients | None

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 
 
@@ -12,3 +13,8 @@ def seeded(seed: int) -> Iterator[None]:
     with torch.random.fork_rng(range(torch.cuda.device_count())):
         torch.manual_seed(seed)
         yield
+
+
+def own_stream(seed: int) -> np.random.Generator:
+    """Draws for the rows of a table, unrelated to any that made the table from the same seed."""
+    return np.random.default_rng([seed, *b"microreserve"])

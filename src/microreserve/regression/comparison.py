@@ -15,6 +15,7 @@ from microreserve.distributions import log_likelihood
 from microreserve.errors import FitError, InputError, MicroreserveWarning, unknown
 from microreserve.families import Family
 from microreserve.families.point_masses import with_point_masses
+from microreserve.fitters.seeds import own_stream
 from microreserve.parallel import map_jobs
 from microreserve.regression.inference import CRITERIA
 from microreserve.regression.model import Regression
@@ -22,6 +23,7 @@ from microreserve.regression.observed import Observed, Rows
 
 Candidate = str | Family | Regression
 _FIGURES = ["body", "n_parameters", "log_likelihood", "deviance", "aic", "bic", "converged"]
+_OF_POSTERIORS = ["waic", "dic", "complete_dic", "rmse"]
 
 
 def compare(
@@ -40,13 +42,15 @@ def compare(
     A model is a family, its name, or a `Regression`. `options` are those of `Regression.fit`, and
     settings of `Regression` for the families. `held_out` is a table, or a share of the rows; with
     it, the ranking is by log-likelihood there. A fit that fails comes last, with the reason.
+    The `criterion` is "aic" or "bic"; for Bayesian models also "waic", "dic" or "complete_dic".
 
     >>> compare(["gamma", "lognormal", "gb2"], frame, "amount", features=["age"], held_out=0.2)
     """
-    if criterion not in CRITERIA:
-        raise unknown("criterion", criterion, CRITERIA)
     settings = {key: options.pop(key) for key in Regression().get_params() if key in options}
     named, observed = _named(models, settings), Observed.of(target, **options)
+    sampled = _OF_POSTERIORS * all(x.kind == "bayesian-regression" for x in named.values())
+    if criterion not in (known := [*CRITERIA, *sampled[:3]]):
+        raise unknown("criterion", criterion, known)
     rows = _common(Rows.of(table, observed.columns), observed, list(named.values()))
     if isinstance(held_out, int | float):
         rows, held_out = _split(rows, held_out, settings.get("seed", 0))
@@ -77,7 +81,7 @@ def compare(
     if noted := ranking.loc[ranking["notes"] != "", "model"].tolist():
         announce([f'Read the "notes" of the comparison on {", ".join(noted)}.'])
     scores = ["gap"] if held_out is None else ["held_out", "gap", "gap_error"]
-    return ranking[["model", *_FIGURES, *scores, "notes"]]
+    return ranking[["model", *_FIGURES, *sampled, *scores, "notes"]]
 
 
 def _named(
@@ -120,7 +124,7 @@ def _share_zero(rows: Rows, observed: Observed, models: list[Regression]) -> Non
 
 def _split(rows: Rows, share: float, seed: int) -> tuple[Rows, Rows]:
     count = len(rows.frame)
-    held = np.random.default_rng(seed).permutation(count) < share * count
+    held = own_stream(seed).permutation(count) < share * count
     if not 0 < share < 1 or held.all():
         raise InputError(f"held_out must be a table, or a share between 0 and 1, not {share}.")
     return rows[~held], rows[held]
@@ -137,7 +141,7 @@ def _try(
         checks = model._checked(rows)
         value = checks.sample.seen.value
         atoms = checks.laws.law.log_atom(value.lower).isfinite() & (value.lower == value.upper)
-        found = {key: model.summary()[key] for key in _FIGURES}
+        found = {key: model.summary().get(key, math.nan) for key in _FIGURES + _OF_POSTERIORS}
         found |= {"atoms": atoms.cpu().numpy().tobytes(), "notes": " ".join(model.warnings_)}
         if held_out is not None:
             checks = model._checked(held_out)

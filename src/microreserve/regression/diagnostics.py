@@ -10,6 +10,7 @@ from torch import Tensor
 
 from microreserve.distributions import Law, Observations
 from microreserve.distributions.likelihood import log_mass
+from microreserve.fitters.seeds import own_stream
 from microreserve.special.logspace import log_add, log_subtract
 
 _MOST_REPEATS = 1_000_000
@@ -46,7 +47,7 @@ def quantile_residuals(
         covered = torch.where(value.lower == value.upper, covered, log_mass(law, value))
     places = torch.stack([below, covered, above]).cpu()
     below, covered, above = places if rows is None else places[:, rows.cpu()]
-    share = torch.from_numpy(np.random.default_rng(seed).random(len(below)))
+    share = torch.from_numpy(own_stream(seed).random(len(below)))
     below, above = log_add(below, covered + share.log()), log_add(above, covered + (-share).log1p())
     smaller = (torch.minimum(below, above) - log_add(below, above)).numpy()
     # A value on the very edge of its window has nothing beyond it: it gets the place of the

@@ -10,7 +10,7 @@ from microreserve.report.regression_plots import training_plot
 
 _FORMATS = {"estimate": "{:.5g}", "std_error": "{:.3g}", "z": "{:.2f}", "p_value": "{:.3g}"}
 _FORMATS |= {"bootstrap_se": "{:.3g}", "low": "{:.4g}", "high": "{:.4g}"}
-_SCORES = dict.fromkeys(["log_likelihood", "deviance", "aic", "bic"], "{:,.1f}")
+_SCORES = dict.fromkeys(["log_likelihood", "deviance", "aic", "bic", "waic"], "{:,.1f}")
 _SCORES |= {"held_out": "{:.4f}", "gap": "{:.4g}", "gap_error": "{:.2g}"}
 
 
@@ -43,7 +43,8 @@ def model_blocks(
     if len(coefficients):
         caption = "On the scale of each output's link, for one unit of each feature."
         if "low" in coefficients:
-            caption += f" Low and high bound a {level:.0%} bootstrap interval."
+            kind = "bootstrap" if "bootstrap_se" in coefficients else "credible"
+            caption += f" Low and high bound a {level:.0%} {kind} interval."
         page.append(Table(coefficients, caption, _FORMATS))
         terminal.append(Table(coefficients, formats=_FORMATS))
     if len(model.selection_):

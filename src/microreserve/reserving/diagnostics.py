@@ -55,7 +55,7 @@ def calendar_fit(outlook: Outlook) -> pd.DataFrame:
     pace = outlook.pattern.pace[: history.span]
     if np.ptp(pace) < 1e-9:
         return pd.DataFrame({"days": [], "pace": []})
-    weekday = pd.date_range(history.start, periods=len(pace)).weekday
+    weekday = pd.date_range(history.start, periods=len(pace)).day_of_week
     means = {name: pace[weekday == number].mean() for number, name in enumerate(_WEEKDAYS)}
     means |= {"The week before last": pace[-14:-7].mean(), "The last week": pace[-7:].mean()}
     return pd.DataFrame({"days": list(means), "pace": list(means.values())})

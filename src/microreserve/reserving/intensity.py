@@ -73,11 +73,8 @@ class Intensity:
             model.terms,
             random,
         )
-        centre = model.log_factor(posterior.mean)
-        draws = np.exp(model.log_factor(posterior.draws) - centre)
-        return cls(
-            blocks, bins, scale * np.exp(centre), draws / draws.mean(0), posterior.dispersion
-        )
+        factor = scale * np.exp(model.log_factor(posterior.mean))
+        return cls(blocks, bins, factor, model.relative(posterior.draws), posterior.dispersion)
 
     @classmethod
     def uniform(cls, blocks: np.ndarray, claims: np.ndarray, random: np.random.Generator) -> Self:
@@ -115,13 +112,23 @@ class _Cells:
         self.tilt = _columns(tilts, chance.shape)
 
     def _tilted(self, point: np.ndarray) -> np.ndarray:
-        tilt = np.tensordot(point[..., self.level.shape[-1] :], self.tilt, (-1, -1)) - self.drift
+        tilt = self.tilt @ point[self.level.shape[-1] :] - self.drift
         return tilt - logsumexp(tilt + self.log_chance, -1, keepdims=True)
 
     def log_factor(self, point: np.ndarray) -> np.ndarray:
-        """[pools, blocks, bins], for one point or for each of many."""
-        level = np.tensordot(point[..., : self.level.shape[-1]], self.level, (-1, -1))
-        return level[..., None] + self._tilted(point)
+        """[pools, blocks, bins]."""
+        return (self.level @ point[: self.level.shape[-1]])[..., None] + self._tilted(point)
+
+    def relative(self, points: np.ndarray) -> np.ndarray:
+        """The factor at each of many points, over its mean. The array is large: work in place."""
+        levels, tilts = np.split(points, [self.level.shape[-1]], 1)
+        draws = np.tensordot(tilts, self.tilt, (-1, -1))
+        draws -= self.drift
+        np.exp(draws, out=draws)
+        total = np.einsum("dgbk,gbk->dgb", draws, np.exp(self.log_chance))
+        draws *= (np.exp(np.tensordot(levels, self.level, (-1, -1))) / total)[..., None]
+        draws /= draws.mean(0)
+        return draws
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         """[cells seen, coefficients]."""

@@ -50,7 +50,7 @@ class Office:
         dates = pd.date_range(history.start, periods=span + _AHEAD)
         effects = _effects(dates, span, country)
         # Accidents have a weekly rhythm too, and peaks too sharp for the intensity's season.
-        peaks: Effects = {"day": (dates.weekday.to_numpy(), np.arange(span) // 7)}
+        peaks: Effects = {"day": (dates.day_of_week.to_numpy(), np.arange(span) // 7)}
         peaks |= {name: effects[name] for name in ("season",) if name in effects}
         factors, rhythm = ({name: np.ones(len(dates)) for name in x} for x in (effects, peaks))
         step = np.searchsorted(widening(band, 1.3), np.arange(band), "right") - 1
@@ -92,8 +92,8 @@ def _refit(
 def _effects(dates: pd.DatetimeIndex, span: int, country: str | None) -> Effects:
     day = np.arange(len(dates))
     holiday = public_holidays(country, dates.to_numpy())
-    working = np.flatnonzero((dates.weekday < 5) & ~holiday)
-    kind = dates.weekday.to_numpy().copy()
+    working = np.flatnonzero((dates.day_of_week < 5) & ~holiday)
+    kind = dates.day_of_week.to_numpy().copy()
     after = np.searchsorted(working, day[holiday & (kind < 5)])
     kind[working[after[after < len(working)]]] = 7  # the first working day after a holiday
     kind[holiday] = 8

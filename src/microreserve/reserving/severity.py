@@ -28,7 +28,7 @@ from microreserve.text import show
 
 FEWEST_AMOUNTS = 20  # above zero
 CAP = 10  # no claim is taken to exceed this many times the largest seen
-_SHAPE_ROWS, _MEAN_ROWS = 20_000, 400_000  # at most, for the family and for the factor
+_SHAPE_ROWS, _MEAN_ROWS = 10_000, 400_000  # at most, for the family and for the factor
 _TIME_KNOTS = np.append(np.linspace(0, 1, 17), [1.1, 1.25, 1.5, 2])
 _DELAY_KNOTS = np.linspace(0, 1, 13)
 _LIMIT_STEPS = 24  # limits at which a mean is worked out; those between are interpolated
