@@ -6,7 +6,7 @@ has trend, season, noise and shocks, overall and by pool. The tilt has the netwo
 of time, other drifts and shocks in speed, and a correction by delay.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -53,7 +53,7 @@ class Intensity:
         span, bins = history.span, delay_bins(history.span)
         blocks = span - widening(span, 1.2, span / 80)[::-1]
         survival, waiting = pattern.survival(bins), pattern.waiting(span)
-        chance = np.add.reduceat(-np.diff(survival), blocks[:-1], 1) / np.diff(blocks)[:, None]
+        steady = replace(pattern, pace=np.ones(span)).survival(bins)
         shown = -np.diff(np.maximum(survival, waiting))
         shown += _STRAY / len(bins) * (bins[:-1] < span - np.arange(span)[:, None])
         offset = np.add.reduceat(exposure[..., None] * shown, blocks[:-1], 1)
@@ -64,7 +64,7 @@ class Intensity:
         )
         scale = (counts.sum((1, 2)) / offset.sum((1, 2)))[:, None, None]
         seen = offset > 0
-        model = _Cells(history, blocks, bins, chance, seen)
+        model = _Cells(history, blocks, bins, survival, steady, seen)
         log_offset = np.log((scale * offset)[seen])
         posterior = smooth(
             counts[seen],
@@ -90,26 +90,30 @@ class Intensity:
 
 
 class _Cells:
-    """The log factor of every cell, as a function of the coefficients."""
+    """The log factor of every cell, as a function of the coefficients.
+
+    The network's drift is measured on the `steady` survival function, which has no calendar:
+    the data may scale that drift down, but not the effect of a slow week with it.
+    """
 
     def __init__(
         self,
         history: History,
         blocks: np.ndarray,
         bins: np.ndarray,
-        chance: np.ndarray,
+        survival: np.ndarray,
+        steady: np.ndarray,
         seen: np.ndarray,
     ) -> None:
-        log_chance = np.log(chance + _STRAY / len(bins))
-        log_chance -= logsumexp(log_chance, -1, keepdims=True)
-        usual = np.average(log_chance, 1, np.diff(blocks), keepdims=True)
-        self.log_chance, self.seen, self.drift = log_chance, seen, log_chance - usual
+        self.log_chance, plain = (_log_chances(each, blocks) for each in (survival, steady))
+        usual = np.average(plain, 1, np.diff(blocks), keepdims=True)
+        self.seen, self.drift = seen, plain - usual
         waves = _waves(history, blocks)
-        levels = _level_terms(blocks, waves, len(chance))
-        tilts = _tilt_terms(blocks, bins, waves, usual, log_chance - usual)
+        levels = _level_terms(blocks, waves, len(plain))
+        tilts = _tilt_terms(blocks, bins, waves, usual, self.drift)
         self.terms = [term for _, term in levels + tilts]
-        self.level = _columns(levels, chance.shape[:2])
-        self.tilt = _columns(tilts, chance.shape)
+        self.level = _columns(levels, plain.shape[:2])
+        self.tilt = _columns(tilts, plain.shape)
 
     def _tilted(self, point: np.ndarray) -> np.ndarray:
         tilt = self.tilt @ point[self.level.shape[-1] :] - self.drift
@@ -138,6 +142,13 @@ class _Cells:
         slopes = np.concatenate([self.level, -centre], -1)[rows]
         slopes[:, self.level.shape[-1] :] += self.tilt[self.seen]
         return slopes
+
+
+def _log_chances(survival: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Of each bin of delay, [pools, blocks, bins]."""
+    chance = np.add.reduceat(-np.diff(survival), blocks[:-1], 1) / np.diff(blocks)[:, None]
+    logs = np.log(chance + _STRAY / survival.shape[-1])
+    return logs - logsumexp(logs, -1, keepdims=True)
 
 
 def _columns(parts: list[Part], cells: tuple[int, ...]) -> np.ndarray:
