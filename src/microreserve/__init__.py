@@ -6,7 +6,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 # Public names are imported on first use, so that the command starts without torch.
-_MODULES = ("distributions", "families", "nn", "special")
+_MODULES = ("distributions", "families", "nn", "regression", "reserving", "special")
 _NAMES = {
     "FitError": "errors",
     "InputError": "errors",
