@@ -1,0 +1,40 @@
+"""The `triangle` command, and `predict` on its models."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import microreserve as mr
+
+KEPT = Path(__file__).parents[1] / "format_1"
+COLUMNS = ["origin", "latest", "ultimate", "reserve", "reserve_se", "reserve_low", "reserve_high"]
+
+
+def test_a_run_its_page_and_its_factors(cli, browser, tmp_path):
+    run = cli("triangle", KEPT / "triangle.csv")
+    expected = mr.Mack().fit(mr.read_triangle(KEPT / "triangle.csv")).total()
+    assert list(run.table("reserve")) == COLUMNS
+    assert [run.summary[key] for key in COLUMNS[1:]] == pytest.approx(expected.tolist())
+    assert f"{expected['reserve']:,.1f}" in browser(run.out / "report.html")
+
+    run.table("factors").assign(factor=[1, 1, 1, 1, 1, 1.5]).to_csv(tmp_path / "f.csv", index=False)
+    edited = cli("triangle", KEPT / "triangle.csv", "--factors", tmp_path / "f.csv", out="edited")
+    assert edited.summary["reserve"] == pytest.approx(expected["latest"] / 2)
+
+
+def test_many_triangles_and_a_later_prediction(cli):
+    run = cli("triangle", KEPT / "triangles.csv", "--by", "line", "--method", "chain-ladder")
+    assert run.table("reserve")["reserve"].sum() == pytest.approx(run.summary["reserve"])
+    again = cli("predict", run.out / "model.ckpt", KEPT / "triangles.csv", out="again")
+    pd.testing.assert_frame_equal(again.table("reserve"), run.table("reserve"))
+
+
+def test_a_file_of_claims(cli):
+    run = cli("triangle", KEPT / "claims.csv", "--grain", "quarter", "--counts-only")
+    assert run.summary["latest"] == len(pd.read_csv(KEPT / "claims.csv"))
+
+
+def test_an_option_of_another_method_is_refused(cli):
+    run = cli("triangle", KEPT / "triangle.csv", "--model", "anova")
+    assert run.status == 2 and "--model does not apply" in run.stderr
