@@ -7,7 +7,7 @@ import argparse
 
 import pandas as pd
 from common import markdown, with_error
-from portfolios import OTHERS, PAPER, Case, score
+from portfolios import OTHERS, PAPER, SEEDS, Case, score
 
 import microreserve as mr
 
@@ -40,7 +40,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seeds", type=int, default=10)
     given = parser.parse_args()
-    seeds, network = range(given.seeds), mr.Network()
+    seeds, network = SEEDS[: given.seeds], mr.Network()
     studies = {
         "The paper's scenarios": [Case(name, 20_000, s) for s in seeds for name in PAPER],
         "Other laws": [Case(name, 20_000, s, True) for s in seeds for name in OTHERS],

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 from common import markdown, results, with_error
-from portfolios import PAPER, Case, score
+from portfolios import PAPER, SEEDS, Case, score
 
 import microreserve as mr
 from microreserve.report.style import new_figure
@@ -71,7 +71,7 @@ def main():
     # One start, stopped sooner, where the paper takes the best of 100.
     settings = yaml.safe_load(CONFIG.read_text())["network"] | {"restarts": 1, "patience": 8}
     paper, default, variants = mr.Network(**settings), mr.ReserveModel(), TABLE_1
-    cases = [Case(name, 20_000, seed) for seed in range(given.seeds) for name in PAPER]
+    cases = [Case(name, 20_000, seed) for seed in SEEDS[: given.seeds] for name in PAPER]
     if given.quick:
         paper, default = replace(paper, epochs=2), mr.ReserveModel(network=None, severity=None)
         cases, variants = [Case("baseline", 600, 0)], {"cold start": TABLE_1["cold start"]}

@@ -17,6 +17,7 @@ from microreserve.reserving.ladder import chain_ladder
 from microreserve.simulation.scenarios import SCENARIOS
 
 PAPER, OTHERS = list(SCENARIOS)[:9], list(SCENARIOS)[9:]
+SEEDS = range(100, 1000)  # none of them was used in designing the model
 MONTHS = {"year": 12, "quarter": 3, "month": 1}
 
 

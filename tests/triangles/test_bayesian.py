@@ -15,7 +15,7 @@ SHORT = {"draws": 40, "warmup": 24, "chains": 1}
 def test_the_default_finds_the_truth_and_reloads(triangle, tmp_path):
     model = mr.BayesianGB2(**SHORT).fit(triangle)
     total, draws = model.total(), model.sample().sum(axis=1)
-    assert total["reserve"] == pytest.approx(1160, rel=0.1)
+    assert total["reserve"] == pytest.approx(1160, rel=0.08)
     assert total["reserve_low"] < 1160 < total["reserve_high"] < 1.4 * 1160
     assert model.predict()["reserve"].sum() == pytest.approx(total["reserve"])
     var, cte = model.risk([0.95]).iloc[-1][["var", "cte"]]

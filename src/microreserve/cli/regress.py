@@ -244,7 +244,7 @@ def prediction_run(table: Table, found: pd.DataFrame, target: str) -> Run:
     rows = pd.concat([pd.Series(table.lines, name="line"), given, found], axis=1)
     total = float(found["mean"].to_numpy().sum())
     stats = [("Rows", len(found)), ("Average mean", total / len(found)), ("Sum of means", total)]
-    blocks = [
+    blocks: list[report.Block] = [
         report.Headline([report.Stat(*each) for each in stats]),
         report.Table(rows[["line", *found]].head(10), "The first rows; predictions.csv has all."),
     ]

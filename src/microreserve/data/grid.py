@@ -36,7 +36,7 @@ class Grid:
     short: Sequence[int] = ()  # rows with fewer fields than the header
     repeated: Sequence[str] = ()  # names that head several different columns
 
-    def place(self, row: int) -> str:
+    def place(self, row: int | np.integer) -> str:
         """A row's place for a message, such as "claims.csv, line 212"."""
         return f"{self.name}, {self.unit} {self.lines[row]}"
 

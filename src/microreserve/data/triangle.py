@@ -16,8 +16,16 @@ from microreserve.data.triangle_labels import origin_periods
 from microreserve.errors import InputError
 
 _ORIGINS = ("origin", "origin year", "origin period", "accident year", "accident period")
-_DEVELOPMENTS = ("development", "development lag", "development period", "development year")
-_DEVELOPMENTS += ("dev", "lag", "age", "valuation")
+_DEVELOPMENTS = (
+    "development",
+    "development lag",
+    "development period",
+    "development year",
+    "dev",
+    "lag",
+    "age",
+    "valuation",
+)
 _NUMBER = re.compile(r"[^\W\d]*[ _.]*(\d{1,4})(?:[.,]0+)?\s*[^\W\d]*")  # 3, "Dev 3" or "36 months"
 _DATE = re.compile(r"\d{1,4}\W{1,2}\w{1,9}\W{1,2}\d{2,4}|^\d{5}$|^\d{8}$|[a-z]{3} \d\d?, \d{4}")
 

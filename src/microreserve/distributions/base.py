@@ -101,10 +101,8 @@ class Law(Distribution):
 
     def log_between(self, lower: Number, upper: Number) -> Tensor:
         """log P(lower <= X <= upper)."""
-        lower, upper, _ = torch.broadcast_tensors(
-            self.tensor(lower), self.tensor(upper), self.blank()
-        )
-        below, above = self.log_tails(torch.stack([lower, upper]))
+        *ends, _ = torch.broadcast_tensors(self.tensor(lower), self.tensor(upper), self.blank())
+        below, above = self.log_tails(torch.stack(ends))
         mass = log_span((below[0], above[0]), (below[1], above[1]))
         return log_add(mass, self.log_atom(lower)) if self.has_atoms else mass
 

@@ -66,7 +66,7 @@ class Gamma(PositiveLaw):
         return self.scale.detach() * log_gamma_draws(self, self.shape, sample_shape).exp()
 
     @property
-    def mean(self) -> Tensor:  # type: ignore[override]
+    def mean(self) -> Tensor:
         return self.shape * self.scale
 
     @property

@@ -84,7 +84,7 @@ class PositiveLaw(Law):
         return torch.where(limit <= 0, limit**order, partial.exp() + capped.exp())
 
     @lazy_property  # not a property, so that a law may have its mean as a parameter
-    def mean(self) -> Tensor:  # type: ignore[override]
+    def mean(self) -> Tensor:
         return self.moment(1)
 
     @property

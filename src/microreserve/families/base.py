@@ -1,6 +1,7 @@
 """A family maps unconstrained outputs to a distribution, and knows how to fit itself."""
 
 import dataclasses
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -115,6 +116,10 @@ class Family(ABC):
         """The penalty added to the log-likelihood; by default, none."""
         return 0.0
 
+    def units(self, outputs: Tensors) -> dict[str, Tensor | float]:
+        """The size of a large change in each output for which that is not 1."""
+        return {}
+
     def review(self, outputs: Tensors) -> tuple[str, ...]:
         """Sentences on what is doubtful about fitted outputs, such as a boundary."""
         return ()
@@ -157,7 +162,7 @@ class Family(ABC):
 
     def state(self) -> dict[str, Any]:
         """The name and the settings; `get_family(**state)` is the inverse."""
-        settings = vars(self) if dataclasses.is_dataclass(self) else {}
+        settings: dict[str, Any] = vars(self) if dataclasses.is_dataclass(self) else {}
         return {"name": self.name, **settings}
 
 
@@ -168,7 +173,7 @@ def get_family(name: "str | Family", **settings: Any) -> Family:
     if name not in FAMILIES:
         raise unknown("family", name, sorted(FAMILIES))
     kind = FAMILIES[name]
-    known = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    known = list(inspect.signature(kind).parameters)
     for key in settings.keys() - known:
         if not known:
             raise InputError(f'The {name} family has no settings, so "{key}" cannot be set.')

@@ -143,7 +143,7 @@ class Gaussian(_Classical):
     def check(self, seen: Observations) -> None:
         """Any number will do."""
 
-    def units(self, outputs: Tensors) -> dict[str, Tensor]:
+    def units(self, outputs: Tensors) -> dict[str, Tensor | float]:
         return {"mean": outputs["dispersion"].exp()}
 
     def fit_from(self, seen: Observations, designs: Tensors, start: Tensors) -> Fit:

@@ -85,6 +85,10 @@ class BDEGP(Family):
         """The Erlang shapes."""
         return len(self.shapes or ())
 
+    def units(self, outputs: Tensors) -> dict[str, Tensor | float]:
+        """Features move the tail's log scale but little: truncation hides what a long one adds."""
+        return {"tail_scale": 0.2} if self.link == "log" else {}
+
     def distribution(self, outputs: Tensors, exposure: Tensor | None = None) -> bdegp.BDEGP:
         _, shapes, threshold, bandwidth = self._structure()
         positive = torch.exp if self.link == "log" else softplus

@@ -52,10 +52,6 @@ class RegularFamily(Family):
     flat. That is how it is found, whatever the family and the reason.
     """
 
-    def units(self, outputs: Tensors) -> dict[str, Tensor]:
-        """The size of a large change in each output that is not on a log or logit scale."""
-        return {}
-
     def finish(self, likelihood: LinearLikelihood, ascent: Ascent) -> Fit:
         fit = super().finish(likelihood, ascent)
         hessian = likelihood.derivatives(ascent.point)[2]

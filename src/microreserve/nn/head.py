@@ -43,7 +43,7 @@ class Head(nn.Module):
         self.bias = nn.Parameter(torch.cat([start[output.name] for output in self.driven]))
         self.weight = nn.Parameter(self.bias.new_zeros(len(self.bias), in_features))
         # An output in the data's own units, such as a Gaussian mean, needs steps of their size.
-        units = self.family.units(fit.outputs) if hasattr(self.family, "units") else {}
+        units = self.family.units(fit.outputs)
         sizes = [units.get(o.name, 1.0) * torch.ones_like(start[o.name]) for o in self.driven]
         self.register_buffer("units", torch.cat(sizes)[:, None], persistent=False)
         # Prefixed, since an output may be named like an attribute of a module.

@@ -32,7 +32,7 @@ def normal_prior(likelihood: LinearLikelihood, slope_prior: float) -> tuple[Tens
     family = likelihood.family
     start = family.start(likelihood.seen)
     base = getattr(family, "base", family)
-    units = base.units(start) if hasattr(base, "units") else {}
+    units = base.units(start)
     means, spreads = {}, {}
     for output, width in zip(family.outputs, likelihood.widths, strict=True):
         centre = start[output.name].mean().expand(1, output.size)

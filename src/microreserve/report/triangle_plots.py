@@ -28,7 +28,7 @@ def heat_maps(models: Mapping[str, TriangleModel]) -> Figure:
     columns = min(len(models), 3)
     rows = math.ceil(len(models) / columns)
     figure, axes = new_figure(rows, columns, height=3.2, squeeze=False, sharey=True)
-    tables = []
+    tables: list[np.ndarray] = []
     for model in models.values():
         cells = model.residuals().query("observed != 0")
         table = np.full(model.triangle_.cumulative.shape, np.nan)

@@ -19,7 +19,7 @@ from microreserve.parallel import map_jobs
 from microreserve.progress import progress
 from microreserve.reserving.amounts import limit_of, paid
 from microreserve.reserving.forecast import Forecast
-from microreserve.reserving.history import History, valuation_date
+from microreserve.reserving.history import History, longest_silence, valuation_date
 from microreserve.reserving.ladder import chain_ladder
 from microreserve.reserving.model import ReserveModel
 from microreserve.reserving.origin import Origin
@@ -113,8 +113,7 @@ def _dates(claims: Claims, given: list[Any], horizon: int | None) -> tuple[list[
         {valuation_date(claims, clock, parse_date(x, "--valuation", None))[0] for x in given}
     )
     # The last few days of a thin file may well have no report.
-    reports = np.unique(claims["report_date"])[-30:]
-    slack = min(pd.Timedelta(np.diff(reports).max(initial=np.timedelta64(0, "D"))) - DAY, 14 * DAY)
+    slack = min(longest_silence(claims, 30) - DAY, 14 * DAY)
     room = (end + max(slack, 0 * DAY) - dates[-1]).days if dates else 0
     if horizon is None:
         horizon = min(365, max(room, 1) if dates else max((last - first).days // 5, 1))
@@ -190,7 +189,7 @@ class _Trial:
     def _variants(self, model: ReserveModel) -> dict[str, Forecast]:
         forecasts = {}
         if len(model.features):
-            plain = ReserveModel(**self.settings | {"features": ()})
+            plain = ReserveModel(**self.settings).set_params(features=())
             plain.fit(self.claims, model.valuation_, self.policies)
             forecasts["without features"] = self._forecast(plain)
         if model.intensity != "uniform":

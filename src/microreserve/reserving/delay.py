@@ -31,10 +31,8 @@ def observe(history: History, family: Family, device: str, prior: bool = False) 
             (lower, upper, end, weight), (0, history.span, np.inf, PRIOR_CLAIMS), strict=True
         )
         lower, upper, end, weight = (np.append(column, value) for column, value in extra)
-    lower, upper, end = (
-        torch.tensor(x + family.day_start, device=device) for x in (lower, upper, end)
-    )
-    return Observations.of(lower, upper, window_upper=end, weight=weight)
+    *value, last = (torch.tensor(x + family.day_start, device=device) for x in (lower, upper, end))
+    return Observations.of(value[0], value[1], window_upper=last, weight=weight)
 
 
 def moved(fit: Fit, device: str) -> Fit:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,7 @@ class Forecast:
 
     @cached_property
     def _sample(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return self._pricing and self._pricing.sample(self._cells["count"])
+        return self._pricing.sample(self._cells["count"]) if self._pricing else None
 
     def _draws(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """Stretches within one period and group: those two, and draws of their count and cost."""
@@ -101,7 +102,7 @@ class Forecast:
 
     def risk(self, levels: Sequence[float] = (0.5, 0.75, 0.9, 0.95, 0.99, 0.995)) -> pd.DataFrame:
         """At each level, the value at risk and the mean of the outcomes beyond it (CTE)."""
-        table: dict[str, Sequence[float]] = {"level": list(levels)}
+        table: dict[str, Any] = {"level": list(levels)}
         for level in levels:
             _ends(level)
         for key, outcomes in self.paths.items():

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from microreserve.data import Claims, Policies, find_column, match_policies
-from microreserve.data.calendar import DAY, Clock, calendar_periods, periods_back
+from microreserve.data.calendar import DAY, Clock, as_days, calendar_periods, periods_back
 from microreserve.data.columns import matching
 from microreserve.data.dates import parse_date
 from microreserve.data.features import labels
@@ -170,6 +170,12 @@ def _sortable(column: pd.Series) -> np.ndarray:
     return pd.factorize(values, sort=True, use_na_sentinel=False)[0]
 
 
+def longest_silence(claims: Claims, count: int) -> pd.Timedelta:
+    """The longest gap between the last so many days with a report."""
+    days = np.unique(as_days(claims["report_date"]))[-count:]
+    return int(np.diff(days).max(initial=0)) * DAY
+
+
 def valuation_date(claims: Claims, clock: Clock, given: Any) -> tuple[pd.Timestamp, list[str]]:
     """The valuation, which must end a tick and lie among the reports, and notes on it."""
     reports = np.sort(claims["report_date"].to_numpy())
@@ -192,7 +198,7 @@ def valuation_date(claims: Claims, clock: Clock, given: Any) -> tuple[pd.Timesta
             f"whole one, {valuation:%Y-%m-%d}, not at {wanted:%Y-%m-%d}."
         )
     # A silence is read as reporting that has stopped; far more likely, the file is older.
-    usual = np.diff(np.unique(reports)[-60:]).max(initial=np.timedelta64(0, "D"))
+    usual = longest_silence(claims, 60)
     if (silence := valuation - last) > max(3 * usual, 31 * DAY):
         raise InputError(
             f"The valuation date {wanted:%Y-%m-%d} is well after the last report, on "

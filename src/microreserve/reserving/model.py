@@ -288,7 +288,8 @@ class ReserveModel(Estimator):
         return notes + forecast._review()
 
     def _state(self) -> dict[str, Any]:
-        settings = self.get_params() | {"features": listed(self.features), "device": "cpu"}
+        settings = self.get_params()
+        settings |= {"features": listed(self.features), "device": "cpu"}
         for name in ("family", "severity"):
             if isinstance(settings[name], Family):
                 settings[name] = settings[name].state()

@@ -26,7 +26,7 @@ class Pricing:
         first, self.kind = (each.numpy() for each in alike)
         self.design = severity.encoder.design(history.frame.iloc[first]).numpy()
         self.limits, self.delays = limits[first], _middle(self.bins[:-1], self.bins[1:])
-        by_feature, by_delay, by_time = severity.split(severity.mean)
+        by_feature, by_drift, by_delay, by_time = severity.split(severity.mean)
         self.factors = (
             np.exp(self.design @ by_feature),
             np.exp(severity.delay_columns(self.delays) @ by_delay),
@@ -37,9 +37,18 @@ class Pricing:
         ]
         self.means = np.stack(means, 1) * np.outer(*self.factors)  # [kinds of claim, bins]
         shape = outlook.group.max() + 1, len(first)
-        self.mix = csr_array((outlook.share, (outlook.member, self.kind)), shape)
-        self.prices = self.mix @ self.means
-        self.prices[self.mix.sum(1) == 0] = 1  # a group with no claims expects none
+        # Each reported claim stands in for others with its features' effects as they were then.
+        waves = severity.waves(history.accident + history.first)
+        drift = self.design @ by_drift.reshape(-1, waves.shape[1])
+        self.drift = np.exp(np.sum(drift[self.kind] * waves, 1))
+        mix, priced, *waved = (
+            csr_array((outlook.share * x, (outlook.member, self.kind)), shape)
+            for x in (1, self.drift, *waves.T)
+        )
+        drifting = np.stack([each @ self.design for each in waved], -1).reshape(shape[0], -1)
+        self.columns = np.hstack([mix @ self.design, drifting])  # the mean of each group
+        self.prices = priced @ self.means
+        self.prices[mix.sum(1) == 0] = 1  # a group with no claims expects none
         self.slopes = np.gradient(np.log(self.prices), np.log1p(self.delays), axis=1)
         self.times = severity.time_columns(np.arange(history.span) + history.first)
         self.trend = np.exp(self.times @ by_time)
@@ -58,16 +67,16 @@ class Pricing:
         outlook, weight = self.outlook, np.zeros(len(self.kind))
         for due, means in zip(outlook.by_group(claims).T + 1e-300, self.means.T, strict=True):
             weight += due[outlook.member] / 1e-100 * means[self.kind]
-        weight *= outlook.share
+        weight *= outlook.share * self.drift
         return weight / np.bincount(outlook.member, weight)[outlook.member]
 
     def errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Draws of the error in the log mean amount: by group, by bin and by accident tick."""
         root = self.severity.root
         noise = np.random.default_rng([self.seed, 1]).standard_normal((DRAWS, len(root)))
-        by_feature, by_delay, by_time = self.severity.split(noise @ root)
+        *by_feature, by_delay, by_time = self.severity.split(noise @ root)
         delays = self.severity.delay_columns(self.delays)
-        return by_feature @ (self.mix @ self.design).T, by_delay @ delays.T, by_time @ self.times.T
+        return np.hstack(by_feature) @ self.columns.T, by_delay @ delays.T, by_time @ self.times.T
 
     def sample(self, claims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Amounts of unreported claims, and the reported claim that each is like."""
@@ -81,7 +90,9 @@ class Pricing:
         late = np.sum(passed < random.random((_SAMPLE, 1)), 1)
         with seeded(self.seed):
             drawn = self.severity.draw(self.design[kind], self.delays[late], self.limits[kind])
-        return drawn * self.factors[0][kind] * self.factors[1][late] * trend[group], like
+        return drawn * self.factors[0][kind] * self.factors[1][late] * trend[group] * self.drift[
+            like
+        ], like
 
 
 def _middle(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

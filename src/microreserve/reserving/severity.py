@@ -1,8 +1,9 @@
 """The amount of a claim, given its features, its delay and its accident time.
 
 A family gives the shape of the distribution. A log-linear factor then corrects its mean, in money,
-by feature, by delay and over time. The factor carries the trend, keeps a family that fits the
-tail poorly from biasing the cost, and says how sure the mean is.
+by feature, by delay and over time, in which the features' effects may drift. The factor carries
+the trend, keeps a family that fits the tail poorly from biasing the cost, and says how sure the
+mean is.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,9 +29,10 @@ from microreserve.text import show
 
 FEWEST_AMOUNTS = 20  # above zero
 CAP = 10  # no claim is taken to exceed this many times the largest seen
-_SHAPE_ROWS, _MEAN_ROWS = 10_000, 400_000  # at most, for the family and for the factor
+_SHAPE_ROWS, _MEAN_ROWS = 10_000, 200_000  # at most, for the family and for the factor
 _TIME_KNOTS = np.append(np.linspace(0, 1, 17), [1.1, 1.25, 1.5, 2])
 _DELAY_KNOTS = np.linspace(0, 1, 13)
+_WAVES = np.arange(1, 4)  # half-waves over the history, in which a feature's effect may drift
 _LIMIT_STEPS = 24  # limits at which a mean is worked out; those between are interpolated
 
 
@@ -95,9 +97,10 @@ class Severity:
         base = self.limited_mean(design, delays, limits) / self.unit
         base *= (level := paid.sum() / base.sum())
         ticks = history.accident[rows] + history.first
-        columns = np.hstack([design, self.delay_columns(delays), self.time_columns(ticks)])
+        columns = np.hstack(self._columns(design, delays, ticks))
         terms = [
             Term(design.shape[1], (0.02, 0.05, 0.15, 0.4)),
+            Term(design.shape[1] * len(_WAVES), (0, 0.03, 0.1, 0.3), (4, 1, 1, 1)),
             Term(1, (0.5, 1.5)),
             Term(len(_DELAY_KNOTS) - 1, (0.1, 0.3, 0.8)),
             Term(len(_DELAY_KNOTS) - 1, (0.3, 1, 3, 10)),
@@ -120,7 +123,7 @@ class Severity:
         mean = found.mean.copy()
         mean[-len(_TIME_KNOTS) - 1] += np.log(level)
         root = np.linalg.qr((found.draws - found.mean) / len(found.draws) ** 0.5, "r")
-        return replace(self, mean=mean, root=root)
+        return replace(self, mean=mean, root=np.asarray(root))
 
     def _slowness(self, delays: np.ndarray) -> np.ndarray:
         """The log delay, from 0 to 1."""
@@ -129,8 +132,20 @@ class Severity:
     def _design(self, design: np.ndarray, delays: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(np.column_stack([design, 4 * self._slowness(delays) - 2]))
 
+    def _columns(
+        self, design: np.ndarray, delays: np.ndarray, ticks: np.ndarray
+    ) -> list[np.ndarray]:
+        """The factor's columns, in the parts of `split`."""
+        drift = (design[:, :, None] * self.waves(ticks)[:, None]).reshape(len(design), -1)
+        return [design, drift, self.delay_columns(delays), self.time_columns(ticks)]
+
+    def waves(self, ticks: np.ndarray) -> np.ndarray:
+        """What multiplies each feature's drift; it stands still outside the history."""
+        time = ((ticks - self.first + 0.5) / self.span).clip(0, 1)
+        return np.cos(np.pi * time[:, None] * _WAVES) / _WAVES
+
     def delay_columns(self, delays: np.ndarray) -> np.ndarray:
-        """The factor's columns that follow the features'."""
+        """The factor's columns for the delay."""
         slow = self._slowness(delays)
         curves = walk(slow, _DELAY_KNOTS), bend(slow, _DELAY_KNOTS)
         return np.concatenate([slow[..., None] - 0.5, *curves], -1)
@@ -141,13 +156,14 @@ class Severity:
         return np.concatenate([np.ones_like(time), time - 0.5, walk(time[..., 0], _TIME_KNOTS)], -1)
 
     def split(self, coefficients: np.ndarray) -> list[np.ndarray]:
-        """Those of the features, of the delay and of time."""
+        """Those of the features, of their drift, of the delay and of time."""
         features = len(self.encoder.terms())
-        return np.split(coefficients, [features, features + 2 * len(_DELAY_KNOTS) - 1], -1)
+        sizes = features, features * len(_WAVES), 2 * len(_DELAY_KNOTS) - 1
+        return np.split(coefficients, np.cumsum(sizes), -1)
 
     def log_factor(self, design: np.ndarray, delays: np.ndarray, ticks: np.ndarray) -> np.ndarray:
         """The correction to each row's mean."""
-        parts = design, self.delay_columns(delays), self.time_columns(ticks)
+        parts = self._columns(design, delays, ticks)
         return np.sum([x @ b for x, b in zip(parts, self.split(self.mean), strict=True)], 0)
 
     def law(self, design: np.ndarray, delays: np.ndarray) -> Law:

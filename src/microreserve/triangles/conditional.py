@@ -5,6 +5,8 @@ typical ultimate. Time is in ticks: developments, or ninths of the triangle if i
 ten, so that the priors mean the same at any grain.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -105,7 +107,9 @@ class Conditional(Structure):
         weight, trend, wander = (-0.5, 0.04, 0.1) if exposed else (-1.5, 0.1, 0.15)
         shocks = _walk((diagonals - self.tick).clip(0))
         bend = np.log(time) - 1 - 0.27 * age
-        blocks = {  # name: (prior mean, columns of prior standard deviations)
+        blocks: dict[
+            str, tuple[Any, Any]
+        ] = {  # name: (prior mean, columns of prior standard deviations)
             "curve": (factor - 0.7 * centred, [1.5 + 0 * age, -0.3 * centred, bend]),
             "noise": (
                 miss - 0.15 * centred,

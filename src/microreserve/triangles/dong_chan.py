@@ -214,7 +214,7 @@ class DongChan(Structure):
         second[:, :, reached:] = borrowed
 
     def parameters(self, draws: Draws) -> dict[str, Tensor]:
-        named = {}
+        named: dict[str, Tensor] = {}
         for k, shapes in enumerate(draws["shapes"].exp().unbind(1), start=1):
             spread, p, q = shapes.T
             shown = {

@@ -242,7 +242,7 @@ def _extrapolate(variances: np.ndarray) -> np.ndarray:
         )
     filled = variances.copy()
     filled[: known[0]] = filled[known[0]]
-    for step in np.flatnonzero(np.isnan(filled)):
+    for step in np.flatnonzero(np.isnan(filled)).tolist():
         a, b = filled[max(step - 2, 0)], filled[step - 1]
         filled[step] = min(b**2 / a, a, b) if a > 0 else 0.0
     return filled

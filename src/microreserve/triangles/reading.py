@@ -171,7 +171,9 @@ def _cumulated(triangle: Triangle, incremental: bool | None) -> Triangle:
             f"{triangle.name(*cell)} has no value, so the later ones cannot be added up. Write 0 "
             "if nothing was paid."
         )
-    return Triangle(**triangle._state() | {"cumulative": triangle.cumulative.cumsum(axis=1)})
+    state = triangle._state()
+    state["cumulative"] = triangle.cumulative.cumsum(axis=1)
+    return Triangle(**state)
 
 
 def _valued_at(triangle: Triangle, valuation: object) -> Triangle:

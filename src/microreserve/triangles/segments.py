@@ -45,7 +45,7 @@ class TriangleSet(Estimator):
         self._check(triangles)
         factors = getattr(self.method, "factors", None)
         tables = isinstance(factors, pd.DataFrame | str | PathLike)
-        selected = read_factors(factors, self.by_) if tables else {}  # type: ignore[arg-type]
+        selected = read_factors(factors, self.by_) if tables else {}
         tasks = []
         for number, (key, triangle) in enumerate(triangles.items()):
             model = copy(self.method)
@@ -90,7 +90,7 @@ class TriangleSet(Estimator):
         else:
             paths = self._each(triangles, lambda model, t: model._paths(t)[:, -1]).values()
             count = min(map(len, paths))
-            bounds = np.quantile(sum(each[:count] for each in paths), ends)
+            bounds = np.quantile(sum(each[:count] for each in paths), ends).tolist()
         total["reserve_low"], total["reserve_high"] = bounds
         return total.rename("total")
 

@@ -141,7 +141,7 @@ class Triangle:
                 return float(unit)
         return 0.0
 
-    def name(self, origin: int, column: int) -> str:
+    def name(self, origin: int | np.integer, column: int | np.integer) -> str:
         """A cell as messages name it."""
         return f"Origin {self.origins[origin]}, development {column + 1}"
 
@@ -173,9 +173,8 @@ class Triangle:
             "valuation": pd.to_datetime(end) - pd.Timedelta(days=1),
             "cumulative": self.cumulative[origin, column],
         }
-        return chainladder.Triangle(
-            pd.DataFrame(cells), "origin", "valuation", ["cumulative"], cumulative=True
-        )
+        make: Any = chainladder.Triangle
+        return make(pd.DataFrame(cells), "origin", "valuation", ["cumulative"], cumulative=True)
 
     @classmethod
     def from_chainladder(cls, triangle: Any, exposure: ArrayLike | None = None) -> Self:
