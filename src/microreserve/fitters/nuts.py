@@ -106,13 +106,6 @@ def laplace(slope: Slope, start: Tensor, widest: float = 1.5) -> Laplace:
     return Laplace(mode, axes / curvature.abs().sqrt().clamp(min=1 / widest))
 
 
-def sample_posterior(
-    slope: Slope, guess: Laplace, *, draws: int, warmup: int, chains: int
-) -> Posterior:
-    """Run NUTS, with torch's global random state."""
-    return next(growing_posterior(slope, guess, draws=draws, warmup=warmup, chains=chains))
-
-
 def growing_posterior(
     slope: Slope, guess: Laplace, *, draws: int, warmup: int, chains: int
 ) -> Iterator[Posterior]:

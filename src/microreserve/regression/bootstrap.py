@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,14 +61,7 @@ def bootstrap_table(
         {driver: x[rows] for driver, x in designs.items()},
         remake if parametric else _resampled,
     )
-    seeds = np.random.SeedSequence(checks.seed).generate_state(draws).tolist()
-    with progress("Bootstrap", draws) as advance:
-        found = map_jobs(refit, seeds, jobs=jobs, scheduler=scheduler, progress=advance)
-    refits = [each for each in found if each is not None]
-    if len(refits) < max(2, 0.8 * draws):
-        raise FitError(f"Only {len(refits)} of {draws} bootstrap refits converged.")
-    if len(refits) < draws:
-        announce([f"{draws - len(refits)} of {draws} bootstrap refits failed, and are left out."])
+    refits = run_refits(refit, checks.seed, draws, jobs, scheduler)
     flatten = LinearLikelihood(fit.family, seen, designs).flatten
     points = torch.stack([flatten(each.coefficients) for each in (fit, *refits)])
     table, unscale = natural_units(fit.family, body.design, points)
@@ -91,6 +85,21 @@ def simulated_like(
 def _resampled(seen: Observations) -> Observations:
     picks = torch.randint(len(seen), (len(seen),), device=seen.weight.device)
     return replace(seen, weight=seen.weight * picks.bincount(minlength=len(seen)))
+
+
+def run_refits(
+    refit: Callable[[int], Any], seed: int, draws: int, jobs: int, scheduler: str | None
+) -> list[Any]:
+    """What `refit` gives for so many seeds, less its failures, which are None and must be few."""
+    seeds = np.random.SeedSequence(seed).generate_state(draws).tolist()
+    with progress("Bootstrap", draws) as advance:
+        found = map_jobs(refit, seeds, jobs=jobs, scheduler=scheduler, progress=advance)
+    refits = [each for each in found if each is not None]
+    if len(refits) < max(2, 0.8 * draws):
+        raise FitError(f"Only {len(refits)} of {draws} bootstrap refits converged.")
+    if len(refits) < draws:
+        announce([f"{draws - len(refits)} of {draws} bootstrap refits failed, and are left out."])
+    return refits
 
 
 def _refit(

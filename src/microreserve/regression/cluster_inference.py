@@ -12,13 +12,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from microreserve.data.table import announce
 from microreserve.errors import FitError, InputError
 from microreserve.families.regular import _LOOSE
 from microreserve.fitters.seeds import seeded
-from microreserve.parallel import map_jobs
-from microreserve.progress import progress
-from microreserve.regression.bootstrap import simulated_like
+from microreserve.regression.bootstrap import run_refits, simulated_like
 from microreserve.regression.checks import Checks
 from microreserve.regression.cluster_covariates import Covariates
 from microreserve.regression.cluster_em import climb
@@ -111,14 +108,7 @@ def bootstrap_table(
     joint = replace(joint[rows], seen=replace(joint.seen[rows], weight=weight))
     limit = checks.sample.limit[checks.sample.seen.weight > 0][rows]
     refit = partial(_refit, joint, point, limit if simulated else None, checks.day_start)
-    seeds = np.random.SeedSequence(checks.seed).generate_state(draws).tolist()
-    with progress("Bootstrap", draws) as advance:
-        found = map_jobs(refit, seeds, jobs=jobs, scheduler=scheduler, progress=advance)
-    refits = [each for each in found if each is not None]
-    if len(refits) < max(2, 0.8 * draws):
-        raise FitError(f"Only {len(refits)} of {draws} bootstrap refits converged.")
-    if len(refits) < draws:
-        announce([f"{draws - len(refits)} of {draws} bootstrap refits failed, and are left out."])
+    refits = run_refits(refit, checks.seed, draws, jobs, scheduler)
     names, unscale = natural_units(joint.family, design, point)
     coefficients = joint.split(torch.stack([point, *refits]))[1] @ unscale.T
     estimate, *others = coefficients.flatten(1).cpu().numpy()
