@@ -1,6 +1,6 @@
 """The default model's error, bias and coverage on simulated portfolios.
 
-python experiments/accuracy.py [--quick] [--jobs N] [--seeds N]
+python experiments/accuracy.py [--quick] [--jobs N] [--seeds N] [--others SCENARIO ...]
 """
 
 import argparse
@@ -39,11 +39,12 @@ def main():
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--others", nargs="+", default=OTHERS, choices=OTHERS)
     given = parser.parse_args()
     seeds, network = SEEDS[: given.seeds], mr.Network()
     studies = {
         "The paper's scenarios": [Case(name, 20_000, s) for s in seeds for name in PAPER],
-        "Other laws": [Case(name, 20_000, s, True) for s in seeds for name in OTHERS],
+        "Other laws": [Case(name, 20_000, s, True) for s in seeds for name in given.others],
         "Small books": [
             Case(name, claims, s, mixed)
             for s in seeds
