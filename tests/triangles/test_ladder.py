@@ -60,6 +60,10 @@ def test_ordinary_cases(cells, reserves):
     )
 
 
+def test_a_tail_given_as_a_share_is_warned_of(triangle):
+    assert "pass 1.05" in mr.Mack(tail=0.05).fit(triangle).warnings_[0]
+
+
 def test_a_last_diagonal_of_half_a_year():
     # Every origin pays 100, 60 and 20, evenly within each year.
     cells = [[100, 160, 180], [100, 160, 170], [100, 130, None], [50, None, None]]

@@ -70,3 +70,8 @@ def test_a_triangle_of_claims():
 def test_what_cannot_be_read_is_named(triangle, change, message):
     with pytest.raises(mr.InputError, match=message):
         mr.read_triangle(change(triangle.to_frame()))
+
+
+def test_an_option_that_contradicts_the_header_is_refused(triangle):
+    with pytest.raises(mr.InputError, match="names its values cumulative"):
+        mr.read_triangle(triangle.to_frame(), incremental=True)

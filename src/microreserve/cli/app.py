@@ -32,7 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     app.callback()(_overview)
     for name in arguments[:1] if arguments[0] in COMMANDS else COMMANDS:
-        app.command(name, help=getdoc(command(name).Config))(_callback(name))
+        text = getdoc(command(name).Config) or ""
+        app.command(name, help=text, short_help=text.partition("\n")[0])(_callback(name))
     typer.main.get_command(app).main(arguments, prog_name="microreserve")
 
 

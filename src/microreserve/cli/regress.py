@@ -230,7 +230,9 @@ def predict(model: Regression, config: PredictConfig) -> Run:
     if ends and all(not isinstance(x, str) or matching(table.frame, x) for x in ends):
         within = model.predict(table, config.quantiles, within_window=True)
         found = found.join(within.add_suffix("_in_window"))
-    return prediction_run(table, found, model.summary()["target"])
+    run = prediction_run(table, found, model.summary()["target"])
+    run.warnings += [f"From the fit: {note}" for note in model.warnings_]
+    return run
 
 
 def prediction_run(table: Table, found: pd.DataFrame, target: str) -> Run:
@@ -244,6 +246,9 @@ def prediction_run(table: Table, found: pd.DataFrame, target: str) -> Run:
     rows = pd.concat([pd.Series(table.lines, name="line"), given, found], axis=1)
     total = float(found["mean"].to_numpy().sum())
     stats = [("Rows", len(found)), ("Average mean", total / len(found)), ("Sum of means", total)]
+    if "mean_in_window" in found:
+        stats[1] = "Average mean, from the ground up", total / len(found)
+        stats.insert(1, ("Average mean in the window", found["mean_in_window"].to_numpy().mean()))
     blocks: list[report.Block] = [
         report.Headline([report.Stat(*each) for each in stats]),
         report.Table(rows[["line", *found]].head(10), "The first rows; predictions.csv has all."),

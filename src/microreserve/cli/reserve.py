@@ -119,7 +119,7 @@ def results(model: ReserveModel, forecast: Forecast, claims: Claims, view: Forec
         reserve.page(model, forecast, tables, summary, claims.rejected),
         [
             reserve.valued(forecast),
-            reserve.headline(summary),
+            reserve.headline(summary, tables),
             reserve.by_period(tables, summary, brief=True),
         ],
         rejected=claims.rejected,

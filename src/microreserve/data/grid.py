@@ -91,9 +91,12 @@ class Grid:
     def unreadable(self, column: str, row: int, numbers: Numbers) -> str:
         """The sentence that points at a cell that is not a number."""
         count = int(numbers.unreadable.sum())
+        like = (
+            " like the others" if 2 * count < len(self.frame) else ": this may be the wrong column"
+        )
         return (
             f'{self.place(row)}: "{column}" has {quoted(self.frame[column].iloc[row])}, which is '
-            f"not a number like the others ({counted(count, 'such cell')})."
+            f"not a number{like} ({counted(count, 'such cell')})."
         )
 
 

@@ -66,7 +66,7 @@ def choose(
         if row["notes"] and (row["components"], row["lognormal"]) == (count + 1, ", ".join(logged))
     ]
     if len(counts) > 1 and count == max(counts):
-        notes.append(f"BIC is lowest at {count} clusters, the most tried: raise max_components.")
+        notes.append(f"BIC is lowest at {count} clusters, the most tried: raise --max-components.")
     if plain := [f'"{name}"' for name in joints[0].covariates.lognormal if name not in logged]:
         notes.append(
             f"BIC prefers a Gaussian law to a lognormal one for {', '.join(plain)}, so that is "

@@ -37,6 +37,8 @@ def model_blocks(
     if chosen := {k: v for k, v in summary["family_settings"].items() if v is not None}:
         listed = (f"{k} = {f'{v:.5g}' if isinstance(v, float) else v}" for k, v in chosen.items())
         page.append(Text(f"The family's settings, given or chosen: {'; '.join(listed)}."))
+    observed = {k: v for k, v in vars(model._observed).items() if v is not None and v is not False}
+    page.append(Text(f"Observed: {'; '.join(f'{k} = {v}' for k, v in observed.items())}."))
     if len(model.components_):
         page.append(Table(model.components_, "The components, averaged over the rows."))
         terminal.append(Table(model.components_))

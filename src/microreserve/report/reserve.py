@@ -56,7 +56,7 @@ def readable(table: pd.DataFrame, caption: str = "", keep: Any = (), total: bool
     return Table(table.rename(columns=names), caption, formats, total)
 
 
-def headline(summary: Mapping[str, Any]) -> Headline:
+def headline(summary: Mapping[str, Any], tables: Tables) -> Headline:
     """The totals with their ranges, beside Chain Ladder."""
 
     def ranged(label: str, key: str) -> Stat:
@@ -67,15 +67,20 @@ def headline(summary: Mapping[str, Any]) -> Headline:
     stats = [ranged("Unreported claims", "ibnr_count")]
     if "ibnr_amount" in summary:
         stats.append(ranged("Their cost", "ibnr_amount"))
-    ladder = summary["chain_ladder_count"]
-    note = f"claims, on {summary['grain']}ly periods"
-    stats.append(Stat("Chain Ladder", show(ladder, 0 if ladder >= 100 else 1), note))
+    ladder, others = summary["chain_ladder_count"], tables["chain_ladder"]
+    others = others[others["grain"] != summary["grain"]].groupby("grain", sort=False).last()
+    places, note = 0 if ladder >= 100 else 1, f"claims, {summary['grain']}ly"
+    for grain, count in others["chain_ladder_count"].items():
+        note += f"; {grain}ly {show(count, places)}"
+    stats.append(Stat("Chain Ladder", show(ladder, places), note))
     return Headline([*stats, Stat("Reported claims", summary["reported"], accounting(summary))])
 
 
 def accounting(summary: Mapping[str, Any]) -> str:
     """What became of the rows."""
-    return f"{summary['rows_read']:,} rows read, {summary['rows_set_aside']:,} set aside"
+    text = f"{summary['rows_read']:,} rows read, {summary['rows_set_aside']:,} set aside"
+    later = summary["rows_after_valuation"]
+    return text + f", {later:,} reported later" * bool(later)
 
 
 def by_period(tables: Tables, summary: Mapping[str, Any], brief: bool = False) -> Table:
@@ -106,7 +111,7 @@ def page(
             "of the amounts given, and leaves out any further development of the reported claims"
         )
     return [
-        headline(summary),
+        headline(summary, tables),
         Text(f"{opening}."),
         Heading("By accident period"),
         Plot(plots.periods(tables["reserve"], forecast, summary)),

@@ -73,7 +73,7 @@ def projection(model: TriangleModel, level: float) -> Figure:
         )
         paths.plot(steps, middle, color=colour, lw=1.1, ls=":")
         if row in banded:
-            paths.fill_between(steps, low, high, color=colour, alpha=0.13, lw=0)
+            paths.fill_between(steps, low, high, fc=(*colour[:3], 0.08), ec=colour, lw=0.5)
     paths.set(xlabel="Development", ylabel="Cumulative", title="Projection")
     paths.xaxis.set_major_locator(MaxNLocator(integer=True))
     paths.legend(loc="upper left")

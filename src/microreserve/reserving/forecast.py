@@ -218,6 +218,7 @@ class Forecast:
         starts = calendar_periods(
             self.valuation + DAY, ahead, history.clock.months(grain), year_end
         )
+        starts = starts.where(starts > self.valuation, self.valuation + DAY)
         edges, left = history.ticks(starts).clip(history.span), self._cells["count"].sum()
         for start, end in zip(edges, [*edges[1:], self._until], strict=True):
             last = left < 0.005 * self._cells["count"].sum()
@@ -227,7 +228,7 @@ class Forecast:
             if last:
                 break
         return pd.concat(
-            [pd.Series(starts[: len(rows)], name="reported_in"), pd.DataFrame(rows)], axis=1
+            [pd.Series(starts[: len(rows)], name="reported_from"), pd.DataFrame(rows)], axis=1
         )
 
     def profile(self) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """What the unreported claims are like, feature by feature."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,10 +43,14 @@ def _levels(column: pd.Series) -> pd.Categorical:
     if column.dtype.kind in "fiuM" and column.nunique() > _LEVELS:
         quarters = pd.qcut(column, 4, labels=False, duplicates="drop")
         ends = column.groupby(quarters).agg(["min", "max"])
-        names = {key: f"{show(low)} to {show(high)}" for key, (low, high) in ends.iterrows()}
+        names = {key: f"{_end(low)} to {_end(high)}" for key, (low, high) in ends.iterrows()}
         named = quarters.map(names).fillna(MISSING)
         return pd.Categorical(named, list(dict.fromkeys([*names.values(), MISSING])))
     named = labels(column)
     common = named.value_counts().sort_index().sort_values(ascending=False, kind="stable")
     shown = list(dict.fromkeys([*common.index[:_LEVELS], "(other)"]))
     return pd.Categorical(named.astype(str).where(named.isin(shown), "(other)"), shown)
+
+
+def _end(value: Any) -> str:
+    return show(int(value) if isinstance(value, float) and value.is_integer() else value)

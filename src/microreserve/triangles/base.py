@@ -91,6 +91,11 @@ class TriangleModel(Estimator):
             raise InputError(
                 "The triangle has only one development, so nothing shows how it grows."
             )
+        if self.tail < 1:
+            self._warn(
+                f"A tail of {self.tail:g} cuts every ultimate by {1 - self.tail:.0%}. It is a "
+                "factor: to add 5%, pass 1.05."
+            )
         for message in triangle._doubts():
             self._warn(message)
 

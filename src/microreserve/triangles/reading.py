@@ -52,6 +52,12 @@ def read_triangle(
         sheet=sheet,
     )
     if incremental is not None:
+        if cells.incremental not in (None, incremental):
+            named, told = ("cumulative", "incremental")[:: 1 if incremental else -1]
+            raise InputError(
+                f"{cells.grid.name} names its values {named}, and they were said to be {told}. "
+                "Leave that option out, or rename the column."
+            )
         cells = cells._replace(incremental=incremental)
     months = None if development_grain is None else grain_months(development_grain)
     triangles = {}
