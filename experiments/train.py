@@ -60,7 +60,7 @@ def main(options):
         precision=options.precision,
         max_epochs=2 if options.quick else options.epochs,
         gradient_clip_val=1.0,
-        logger=CSVLogger(f"{options.out}-logs", name=None),
+        logger=CSVLogger(options.out, "logs"),
         log_every_n_steps=1,
         callbacks=[EarlyStopping("val_loss", patience=network.patience), best, last],
     )
