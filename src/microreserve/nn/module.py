@@ -172,7 +172,8 @@ class LawModule(lightning.LightningModule):
     def configure_optimizers(self) -> Any:
         """Adam, its step halved on a plateau of the validation loss (section 3.3)."""
         settings = self.settings
-        adam = torch.optim.Adam(self.parameters(), settings.learning_rate, settings.betas)
+        first, second = map(float, settings.betas)  # torch refuses whole numbers
+        adam = torch.optim.Adam(self.parameters(), settings.learning_rate, (first, second))
         waits = settings.plateau - 1  # torch halves after one epoch more than its patience
         halving = torch.optim.lr_scheduler.ReduceLROnPlateau(
             adam, "min", 0.5, waits, threshold=1e-6, threshold_mode="abs", min_lr=1e-4
