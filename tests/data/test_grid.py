@@ -146,6 +146,7 @@ def test_lines_stay_right_across_blocks_blank_rows_and_cells_of_several_lines(wr
         ("<html>\n<table><tr><td>1</td></tr></table>", "not a table"),
         ('[{"a": 1, "b": 2},\n{"a": 1, "b": 2}]', "not a table"),
     ],
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,  # archives hold the time
 )
 def test_a_broken_file_is_refused_with_its_cause(write, content, message):
     with pytest.raises(InputError, match=message):
