@@ -38,7 +38,7 @@ def heat_maps(models: Mapping[str, TriangleModel]) -> Figure:
     sizes = np.abs(tables)[np.isfinite(tables)]
     reach = max(np.quantile(sizes, 0.9) if len(sizes) else 0, 0.01)
     for each, (name, model), table in zip(axes.flat, models.items(), tables, strict=False):
-        edges = np.arange(table.shape[1] + 1) + 0.5, np.arange(len(table) + 1) - 0.5
+        edges = np.arange(len(table.T) + 1) + 0.5, np.arange(len(table) + 1) - 0.5
         mesh = each.pcolormesh(
             *edges, table, cmap="coolwarm", vmin=-reach, vmax=reach, rasterized=table.size > 900
         )
