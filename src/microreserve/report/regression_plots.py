@@ -137,14 +137,16 @@ def feature_plots(checks: Checks, feature: str, target: str, table: pd.DataFrame
             left.vlines(places, low[j], high[j], color=colour, alpha=0.25, linewidth=9)
             left.hlines(fitted[j], places - 0.3, places + 0.3, color=colour)
         left.plot(places, actual[j], color=colour, label=f"{levels[j]:.0%}", **_DOTS)
-    left.legend(ncols=3)
+    left.margins(y=0.2)  # room for the legend
+    left.legend(ncols=3, loc="upper right")
     left.set(title="Quantiles", ylabel=target)
     if actual.min() > 0 and actual.max() > 8 * actual.min():
         left.set_yscale("log")
     right.bar(places, table["actual"], color=LIGHT, label="Actual")
     expected = table["expected"].where(np.isfinite(table["expected"]))
     right.plot(places, expected, "o-" if ordered else "o", color=BLUE, label="Expected")
-    right.legend(ncols=2)
+    right.margins(y=0.2)
+    right.legend(ncols=2, loc="upper right")
     right.set(title="Means")
     names = [name if len(name) <= 24 else f"{name[:22]}..." for name in table["level"]]
     slanted = max(map(len, names)) * len(names) > 40
