@@ -138,6 +138,14 @@ def test_the_statistics_are_scipys():
     assert integrate.quad(anderson_darling_sf, 0, 40)[0] == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.parametrize("weight", [1.0, 0.1, 7.0])
+def test_rounding_does_not_move_the_number_of_cells(weight):
+    for cells in range(2, 60):
+        z = np.linspace(-2, 2, 20 * cells)
+        table = goodness_of_fit(z, np.full(len(z), weight))
+        assert table["test"][1] == f"Chi-squared, {cells} cells"
+
+
 def test_the_bootstrap_agrees_with_the_information():
     frame = cut(claims(300)).assign(open=lambda x: x["amount"] == 900)
     model = lognormal().fit(frame, "amount", limit=900, window_lower="deductible")
