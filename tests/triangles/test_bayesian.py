@@ -13,7 +13,7 @@ SHORT = {"draws": 40, "warmup": 24, "chains": 1}
 
 
 def test_the_default_finds_the_truth_and_reloads(triangle, tmp_path):
-    model = mr.BayesianGB2(**SHORT).fit(triangle)
+    model = mr.BayesianGB2(draws=300, warmup=64, chains=1).fit(triangle)  # a mean good to 1%
     total, draws = model.total(), model.sample().sum(axis=1)
     assert total["reserve"] == pytest.approx(1160, rel=0.08)
     assert total["reserve_low"] < 1160 < total["reserve_high"] < 1.4 * 1160
@@ -21,7 +21,6 @@ def test_the_default_finds_the_truth_and_reloads(triangle, tmp_path):
     var, cte = model.risk([0.95]).iloc[-1][["var", "cte"]]
     assert (draws <= var).mean() == pytest.approx(0.95, abs=1e-3)
     assert cte == pytest.approx(draws[draws > var].mean(), rel=1e-3)
-    assert "effective sample size" in " ".join(model.warnings_)
     model.save(tmp_path / "model.ckpt")
     assert mr.load(tmp_path / "model.ckpt").total().equals(total)
     with pytest.raises(mr.InputError, match="not a later triangle"):
@@ -39,6 +38,7 @@ def test_the_anova_model_recovers_its_effects():
     assert (abs(found["mean"] - [5, *alpha[1:], *beta[1:]]) < 4 * found["sd"]).all()
     assert model.criteria_["effective_parameters"] == pytest.approx(16, abs=5)
     assert abs(model.criteria_["r"]) < 0.02
+    assert "effective sample size" in " ".join(model.warnings_)
 
 
 def test_the_search_finds_a_change_of_regime():
