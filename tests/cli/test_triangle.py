@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import microreserve as mr
+from microreserve.report.triangle import fitted_run
 
 KEPT = Path(__file__).parents[1] / "format_1"
 COLUMNS = ["origin", "latest", "ultimate", "reserve", "reserve_se", "reserve_low", "reserve_high"]
@@ -38,3 +39,12 @@ def test_a_file_of_claims(cli):
 def test_an_option_of_another_method_is_refused(cli):
     run = cli("triangle", KEPT / "triangle.csv", "--model", "anova")
     assert run.status == 2 and "--model does not apply" in run.stderr
+
+
+def test_the_gb2_reserve_is_printed_beside_chain_ladders():
+    triangle = mr.read_triangle(KEPT / "triangle.csv")
+    with pytest.warns(mr.MicroreserveWarning):  # of so few draws
+        model = mr.BayesianGB2(draws=10, warmup=20, chains=1).fit(triangle)
+    shown = fitted_run(model, {}, 0.9, "").terminal[-1].frame.set_index("model")["reserve"]
+    assert shown["Mack"] == pytest.approx(mr.ChainLadder().fit(triangle).total()["reserve"])
+    assert shown["this run: conditional, gb2"] == pytest.approx(model.total()["reserve"])

@@ -74,7 +74,7 @@ def fitted_run(model: Any, rivals: Mapping[str, TriangleModel], level: float, su
         run.tables |= tables
         run.summary |= _findings(model, level)
         run.page = [*run.page, *_sections(model, rivals, tables, level, "")]
-        if rivals:
+        if "comparison" in tables:
             columns = tables["comparison"].filter(["model", "dic", "waic", "r", "reserve"])
             run.terminal = [*run.terminal, Table(columns, formats={"r": "{:.2%}"})]
         return run
@@ -176,11 +176,12 @@ def _comparison(model: Any, tables: Mapping[str, pd.DataFrame]) -> Iterator[Bloc
     names = {"model": "model", "reserve": "reserve", "reserve_low": "low", "reserve_high": "high"}
     names |= {"dic": "DIC", "waic": "WAIC", "r": "R", "r_hat": "R-hat"}
     names |= {"effective_sample_size": "ESS", "divergences": "divergences"}
+    criteria = "Lower DIC and WAIC are better. " if "dic" in tables["comparison"] else ""
     yield Table(
         tables["comparison"].filter(names).rename(columns=names),
-        "Lower DIC and WAIC are better. R is the fitted last diagonal over the observed, less 1. "
-        "R-hat and the effective sample size (ESS) are those of the total reserve. --compare adds "
-        "all of Dong and Chan's models.",
+        f"{criteria}R is the fitted last diagonal over the observed, less 1. R-hat and the "
+        "effective sample size (ESS) are those of the total reserve. --compare adds all of Dong "
+        "and Chan's models.",
         {"R": "{:.2%}", "R-hat": "{:.3f}", "ESS": "{:,.0f}", "DIC": "{:,.0f}", "WAIC": "{:,.0f}"},
     )
     if "threshold_search" in tables:

@@ -110,7 +110,7 @@ def distribution(totals: np.ndarray, marks: Mapping[str, float]) -> Figure:
     """The predictive distribution of the total reserve."""
     figure, axes = new_figure(height=2.6)
     low, high = np.quantile(totals, [0.001, 0.997])
-    axes.hist(totals, min(60, len(np.unique(totals))), (low, high), color=LIGHT)
+    axes.hist(totals, min(60, len(np.unique(totals))), range=(low, high), color=LIGHT)
     for colour, (name, value) in zip((BLUE, ORANGE), marks.items(), strict=True):
         axes.axvline(value, color=colour, label=name)
     axes.set(xlabel="Total reserve", yticks=[])
