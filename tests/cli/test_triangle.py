@@ -48,3 +48,15 @@ def test_the_gb2_reserve_is_printed_beside_chain_ladders():
     shown = fitted_run(model, {}, 0.9, "").terminal[-1].frame.set_index("model")["reserve"]
     assert shown["Mack"] == pytest.approx(mr.ChainLadder().fit(triangle).total()["reserve"])
     assert shown["this run: conditional, gb2"] == pytest.approx(model.total()["reserve"])
+
+
+def test_each_of_many_gb2_reserves_is_printed_beside_chain_ladders():
+    motor = mr.read_triangle(KEPT / "triangle.csv")
+    triangles = {("motor",): motor, ("fire",): mr.Triangle(2 * motor.cumulative)}
+    with pytest.warns(mr.MicroreserveWarning):
+        model = mr.TriangleSet(mr.BayesianGB2(draws=10, warmup=20, chains=1), "line").fit(triangles)
+    shown = fitted_run(model, {}, 0.9, "").terminal[-1].frame.set_index(["model", "line"])
+    ladder = mr.ChainLadder().fit(motor).total()["reserve"]
+    assert shown["reserve"]["Mack"].to_dict() == pytest.approx(
+        {"motor": ladder, "fire": 2 * ladder}
+    )

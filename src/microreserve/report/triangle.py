@@ -1,7 +1,7 @@
 """The tables, the summary and the page of a reserve from triangles."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -74,9 +74,7 @@ def fitted_run(model: Any, rivals: Mapping[str, TriangleModel], level: float, su
         run.tables |= tables
         run.summary |= _findings(model, level)
         run.page = [*run.page, *_sections(model, rivals, tables, level, "")]
-        if "comparison" in tables:
-            columns = tables["comparison"].filter(["model", "dic", "waic", "r", "reserve"])
-            run.terminal = [*run.terminal, Table(columns, formats={"r": "{:.2%}"})]
+        run.terminal = [*run.terminal, *_short_comparison(run.tables, [])]
         return run
     each = {key: _tables(fit, {}, level) for key, fit in model.models_.items()}
     for name in dict.fromkeys(name for tables in each.values() for name in tables):
@@ -90,7 +88,14 @@ def fitted_run(model: Any, rivals: Mapping[str, TriangleModel], level: float, su
     for key in largest:
         blocks += _sections(model.models_[key], {}, each[key], level, f"{', '.join(key)}: ")
     run.page = blocks
+    run.terminal = [*run.terminal, *_short_comparison(run.tables, model.by_)]
     return run
+
+
+def _short_comparison(tables: Mapping[str, pd.DataFrame], by: Sequence[str]) -> Iterator[Block]:
+    if "comparison" in tables:
+        columns = tables["comparison"].filter([*by, "model", "dic", "waic", "r", "reserve"])
+        yield Table(columns, formats={"r": "{:.2%}"})
 
 
 def _findings(model: Any, level: float) -> dict[str, Any]:
