@@ -7,7 +7,6 @@ that Chain Ladder fits to the Taylor-Ashe triangle in $MICRORESERVE_DATA. A run 
 """
 
 import argparse
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -16,28 +15,27 @@ from common import kept, markdown, public_data, results, with_error
 import microreserve as mr
 
 
-def fitted_increments(cumulative):
+def fitted_increments(triangle):
     """Chain Ladder's mean of every increment of the square, and their Pearson dispersion."""
-    seen = ~np.isnan(cumulative)
-    factors = np.nansum(cumulative[:, 1:], 0) / np.nansum(cumulative[:, :-1] * seen[:, 1:], 0)
-    share = np.cumprod([1, *factors]) / factors.prod()
-    rows, last = np.arange(len(cumulative)), seen.sum(1) - 1
-    means = np.outer(cumulative[rows, last] / share[last], np.diff(share, prepend=0))
-    pearson = np.nansum((np.diff(cumulative, prepend=0) - means) ** 2 / means)
+    ladder = mr.ChainLadder().fit(triangle)
+    share = 1 / ladder.factors_["factor"].to_numpy()[::-1].cumprod()[::-1]
+    means = np.outer(ladder.predict()["ultimate"], np.diff(share, prepend=0))
+    seen = ~np.isnan(triangle.cumulative)
+    pearson = ((triangle.incremental - means) ** 2 / means)[seen].sum()
     return means, pearson / (seen.sum() - sum(seen.shape) + 1)
 
 
 def forecasts(source, seed, settings):
     """Both methods on one simulated square, as shares of the expected reserve."""
     means, dispersion = fitted_increments(source)
-    future = np.isnan(source)
+    future = np.isnan(source.cumulative)
     paid = dispersion * np.random.default_rng(seed).poisson(means / dispersion)
     triangle = mr.Triangle(np.where(future, np.nan, paid.cumsum(1)))
     for name, model in {"Bayesian GB2": mr.BayesianGB2(**settings), "Mack": mr.Mack()}.items():
-        with warnings.catch_warnings(action="ignore", category=mr.MicroreserveWarning):
-            total = model.fit(triangle).total()[["reserve", "reserve_low", "reserve_high"]]
+        total = model.fit(triangle).total()[["reserve", "reserve_low", "reserve_high"]]
         amounts = pd.Series({"outcome": paid[future].sum(), **total})
-        yield {"method": name, **(amounts / means[future].sum())}
+        diagnostics = getattr(model, "diagnostics_", {})
+        yield {"method": name, **(amounts / means[future].sum()), **diagnostics}
 
 
 def summary(found):
@@ -59,7 +57,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
-    source = np.asarray(mr.read_triangle(public_data("data/genins.csv")).cumulative)
+    source = mr.read_triangle(public_data("data/genins.csv"))
     settings = {"draws": 10, "warmup": 20, "chains": 1} if options.quick else {}
     folder = results("steady_triangles", options.quick)
     found = pd.concat(
@@ -67,6 +65,8 @@ def main():
         for seed in range(1 if options.quick else options.seeds)
     )
     markdown("Over the expected reserve", found.groupby("method").apply(summary))
+    sampler = found[["r_hat", "effective_sample_size", "divergences"]]
+    markdown("The GB2 sampler", sampler.agg(["min", "median", "max"]).round(3))
 
 
 if __name__ == "__main__":
