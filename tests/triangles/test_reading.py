@@ -75,3 +75,13 @@ def test_what_cannot_be_read_is_named(triangle, change, message):
 def test_an_option_that_contradicts_the_header_is_refused(triangle):
     with pytest.raises(mr.InputError, match="names its values cumulative"):
         mr.read_triangle(triangle.to_frame(), incremental=True)
+
+
+def test_incurred_stays_beside_paid(square, triangle, tmp_path):
+    whole = mr.Triangle(square, range(2018, 2025), incurred=square + 7).to_frame().assign(line="a")
+    cut = mr.read_triangle(whole, incurred="incurred", by="line", valuation="2024-12-31")["a",]
+    mr.Mack().fit(cut).save(tmp_path / "model.ckpt")
+    kept = mr.load(tmp_path / "model.ckpt").triangle_
+    np.testing.assert_array_equal(kept.incurred, triangle.cumulative + 7)
+    assert kept.earlier(2).origins == list(range(2018, 2023))
+    np.testing.assert_array_equal(kept.earlier(2).incurred, kept.earlier(2).cumulative + 7)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from microreserve.triangles import Triangle
     from microreserve.triangles.base import TriangleModel
 
-_CELLS = ("origin", "development", "value", "exposure", "incremental", "cumulative")
+_CELLS = ("origin", "development", "value", "exposure", "incurred", "incremental", "cumulative")
 _CLAIMS = ("accident", "report", "amount", "since")
 _COUNTING = ("grain", "counts_only")
 _BAYESIAN = ("model", "errors", "threshold", "shapes", "rounding", "drift")
@@ -59,6 +59,9 @@ class Config(Segmenting, Ranging, ReadingFiles, Distributing):
     )
     exposure: str | None = option(
         None, "--exposure", "COL", "Premium or the like, for gb2.  [default: exposure, if there]"
+    )
+    incurred: str | None = option(
+        None, "--incurred", "COL", "Paid plus case reserves, beside the paid values."
     )
     incremental: bool = option(False, "--incremental", "", "The values are incremental.")
     cumulative: bool = option(False, "--cumulative", "", "The values are cumulative.")

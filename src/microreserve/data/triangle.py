@@ -51,6 +51,7 @@ def read_cells(
     development: str | None,
     value: str | None,
     exposure: str | None,
+    incurred: str | None,
     by: Sequence[str],
     date_format: str | None,
     **reading: Any,
@@ -91,6 +92,8 @@ def read_cells(
     frame = pd.DataFrame({"row": rows, "value": numbers[:, : len(columns)].ravel()})
     frame["origin"] = _origins(grid, origin, date_format).to_numpy()[rows]
     frame["development"], dated = _developments(grid, stages, rows, date_format)
+    if incurred:
+        frame["incurred"] = grid.strict_numbers(grid.column(incurred, "--incurred"))[rows, 0]
     if exposure:
         frame["exposure"] = numbers[rows, -1]
     groups = [_filled(grid, key).take(rows).reset_index(drop=True) for key in keys]

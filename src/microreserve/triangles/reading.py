@@ -23,6 +23,7 @@ def read_triangle(
     development: str | None = None,
     value: str | None = None,
     exposure: str | None = None,
+    incurred: str | None = None,
     incremental: bool | None = None,
     by: str | Sequence[str] = (),
     valuation: object = None,
@@ -34,7 +35,7 @@ def read_triangle(
 ) -> Any:
     """Read a `Triangle` in long or wide form; with `by`, a dict of them, keyed by tuples of labels.
 
-    The first four options name columns. `incremental` says whether the values are, where the
+    The first five options name columns. `incremental` says whether the values are, where the
     column's name does not. `valuation` drops later cells; if it falls within the last diagonal,
     that diagonal is taken to cover only part of its period.
     """
@@ -45,6 +46,7 @@ def read_triangle(
         development=development,
         value=value,
         exposure=exposure,
+        incurred=incurred,
         by=by,
         date_format=date_format,
         decimal=decimal,
@@ -105,7 +107,11 @@ def _assemble(
         ages = [months * (step + 1) for step in range(table.shape[1])]
     numbered = all(label.isdecimal() and str(int(label)) == label for label in origins)
     names = [int(label) for label in origins] if numbered else origins
-    triangle = Triangle(table, names, exposure, ages, last_period)
+    incurred = np.full_like(table, np.nan) if "incurred" in frame else None
+    if incurred is not None:
+        incurred[row, column] = frame["incurred"]
+        incurred[np.isnan(table)] = np.nan
+    triangle = Triangle(table, names, exposure, ages, last_period, incurred)
     return _cumulated(triangle, cells.incremental)
 
 
@@ -179,6 +185,8 @@ def _cumulated(triangle: Triangle, incremental: bool | None) -> Triangle:
         )
     state = triangle._state()
     state["cumulative"] = triangle.cumulative.cumsum(axis=1)
+    if triangle.incurred is not None:
+        state["incurred"] = triangle.incurred.cumsum(axis=1)
     return Triangle(**state)
 
 
@@ -210,12 +218,5 @@ def _valued_at(triangle: Triangle, valuation: object) -> Triangle:
             f"No diagonal ends on {day:%Y-%m-%d}. They end every {months} months, from "
             f"{span[0]} to {span[1]}: choose one of those dates as the valuation."
         )
-    cells = np.where(ends <= now + 1e-6, triangle.cumulative, np.nan)
-    begun = np.flatnonzero(~np.isnan(cells).all(axis=1))
-    return Triangle(
-        cells[begun],
-        [triangle.origins[row] for row in begun],
-        None if triangle.exposure is None else triangle.exposure[begun],
-        list(ages),
-        last_period if np.isclose(now, last) else 1.0,
-    )
+    last_period = last_period if np.isclose(now, last) else 1.0
+    return triangle._only(ends <= now + 1e-6, ages=list(ages), last_period=last_period)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -31,7 +32,8 @@ class Triangle:
 
     `exposure` is a volume for each origin, such as premium. `ages` are the months from an origin's
     start to the end of each development. `last_period` is the part of its period that the last
-    diagonal covers: 0.5 for yearly developments valued at mid-year.
+    diagonal covers: 0.5 for yearly developments valued at mid-year. `incurred` is a second table of
+    the same shape: cumulative paid plus case reserves.
 
     >>> Triangle([[100, 150], [120, None]], origins=[2023, 2024]).latest.tolist()
     [150.0, 120.0]
@@ -44,6 +46,7 @@ class Triangle:
         exposure: ArrayLike | None = None,
         ages: Sequence[int] | None = None,
         last_period: float = 1.0,
+        incurred: ArrayLike | None = None,
     ) -> None:
         cells = np.array(cumulative, dtype=float)
         if cells.ndim != 2 or not cells.size:
@@ -67,6 +70,40 @@ class Triangle:
         self.cumulative = cells[:, : self.latest_column.max() + 1]
         self.ages = None if ages is None else [int(a) for a in ages][: self.cumulative.shape[1]]
         self.last_period = float(last_period)
+        self.incurred = None if incurred is None else self._beside(cells, incurred)
+
+    def _beside(self, paid: np.ndarray, incurred: ArrayLike) -> np.ndarray:
+        """The incurred cells, which must end where the paid ones do."""
+        cells = np.array(incurred, dtype=float)
+        if cells.shape != paid.shape:
+            raise InputError(f"incurred needs the shape of the paid triangle, {paid.shape}.")
+        for origin, column in np.argwhere(np.isinf(cells)):
+            raise InputError(f"{self.name(origin, column)} has an incurred that is not finite.")
+        apart = (latest_development(cells) != self.latest_column) | np.isnan(cells).all(axis=1)
+        for origin in np.flatnonzero(apart):
+            raise InputError(
+                f"{self.name(origin, self.latest_column[origin])} is the latest paid value, but "
+                "not the latest incurred one. Both must end on the same diagonal."
+            )
+        return cells[:, : self.cumulative.shape[1]]
+
+    def earlier(self, diagonals: int = 1) -> Self:
+        """The triangle as it stood so many diagonals ago."""
+        calendar = self.calendar
+        last = calendar[~np.isnan(self.cumulative)].max()
+        return self._only(calendar <= last - diagonals, last_period=1.0) if diagonals else self
+
+    def _only(self, kept: np.ndarray, **changes: Any) -> Self:
+        """The triangle of the `kept` cells, less the origins that have none."""
+        begun = (kept & ~np.isnan(self.cumulative)).any(axis=1)
+        state = self._state()
+        for name in ("cumulative", "incurred"):
+            if state[name] is not None:
+                state[name] = np.where(kept, state[name], np.nan)
+        for name in ("cumulative", "incurred", "origins", "exposure"):
+            if state[name] is not None:
+                state[name] = list(compress(state[name], begun))
+        return type(self)(**state | changes)
 
     @property
     def latest(self) -> np.ndarray:
@@ -151,6 +188,8 @@ class Triangle:
             columns = pd.RangeIndex(1, self.cumulative.shape[1] + 1, name="development")
             return pd.DataFrame(self.cumulative, pd.Index(self.origins, name="origin"), columns)
         columns = {"cumulative": self.cumulative}
+        if self.incurred is not None:
+            columns["incurred"] = self.incurred
         if self.exposure is not None:
             columns["exposure"] = np.broadcast_to(self.exposure[:, None], self.cumulative.shape)
         return self._cells(~np.isnan(self.cumulative), **columns)
@@ -309,6 +348,7 @@ class Triangle:
             "exposure": None if self.exposure is None else self.exposure.tolist(),
             "ages": self.ages,
             "last_period": self.last_period,
+            "incurred": None if self.incurred is None else self.incurred.tolist(),
         }
 
     def __repr__(self) -> str:
