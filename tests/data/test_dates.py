@@ -5,7 +5,7 @@ from pandas.testing import assert_frame_equal
 
 from microreserve import InputError
 from microreserve.data import read_claims
-from microreserve.data.dates import parse_dates
+from microreserve.data.files.dates import parse_dates
 
 DATES = ["accident_date", "report_date"]
 

@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from microreserve import InputError
 from microreserve.data import find_column, read_claims, read_table
 from microreserve.data.features import Encoder
-from microreserve.data.grid import read_grid
+from microreserve.data.files.grid import read_grid
 
 ROWS = "motor,1.5,10\nhome,2.5,20\nmotor,3.5,30\nhome,4.5,40\n"
 TEXT = "line,x,y\n" + ROWS

@@ -10,7 +10,7 @@ import xlsxwriter
 
 from microreserve import InputError
 from microreserve.data import Limits, read_claims
-from microreserve.data.atomic import write_atomic
+from microreserve.data.files.atomic import write_atomic
 from microreserve.data.limits import check
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
@@ -91,7 +91,7 @@ def test_an_endless_line_is_refused(write):
 
 INTERRUPTED = """
 import os, resource, signal, sys
-from microreserve.data.atomic import write_atomic
+from microreserve.data.files.atomic import write_atomic
 if sys.argv[2] == "full":
     resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
 else:

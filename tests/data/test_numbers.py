@@ -5,7 +5,7 @@ from numpy.testing import assert_array_equal
 
 from microreserve import InputError
 from microreserve.data import read_table
-from microreserve.data.numbers import parse_numbers
+from microreserve.data.files.numbers import parse_numbers
 
 NAN = np.nan
 

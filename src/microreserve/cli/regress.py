@@ -218,7 +218,7 @@ def _ranking(config: Config, table: Table) -> pd.DataFrame:
 
 def predict(model: Regression, config: PredictConfig) -> Run:
     """Each row of the table, with its mean and quantiles; where it has a window, also in that."""
-    from microreserve.data.columns import matching
+    from microreserve.data.files.columns import matching
 
     labels = [each.name for encoder in model._encoders for each in encoder.categorical]
     config = config.model_copy(update={"categorical": (*labels, *config.categorical)})

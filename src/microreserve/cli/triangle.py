@@ -165,8 +165,8 @@ def _read(
 ) -> tuple[Any, str, Claims | None]:
     """The triangle or triangles, a line that says what they are, and any claims behind them."""
     from microreserve.data import read_claims
-    from microreserve.data.columns import matching
-    from microreserve.data.grid import read_grid
+    from microreserve.data.files.columns import matching
+    from microreserve.data.files.grid import read_grid
     from microreserve.triangles import Triangle, read_triangle
 
     def part(*keys: str) -> dict[str, Any]:

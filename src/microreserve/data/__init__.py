@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from microreserve.data.claims import Claims, read_claims
-    from microreserve.data.columns import find_column
+    from microreserve.data.files.columns import find_column
     from microreserve.data.limits import Limits
     from microreserve.data.policies import Policies, match_policies, read_policies
     from microreserve.data.table import Table, read_table
@@ -26,7 +26,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that the command can check its limits without pandas.
     if name in __all__:
-        for module in ("limits", "columns", "table", "claims", "policies"):
+        for module in ("limits", "files.columns", "table", "claims", "policies"):
             if found := getattr(import_module(f"{__name__}.{module}"), name, None):
                 return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

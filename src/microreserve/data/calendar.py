@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from microreserve.data.claims import Claims
-from microreserve.data.resolution import PERIODS
+from microreserve.data.files.resolution import PERIODS
 from microreserve.errors import InputError, unknown
 
 MONTHS = {"year": 12, "quarter": 3, "month": 1}

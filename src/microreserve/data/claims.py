@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
-from microreserve.data.columns import counted, fold, matching, quoted, strings
-from microreserve.data.dates import Dates, parse_date, parse_dates, possible
-from microreserve.data.grid import Grid, Source, read_grid
+from microreserve.data.files.columns import counted, fold, matching, quoted, strings
+from microreserve.data.files.dates import Dates, parse_date, parse_dates, possible
+from microreserve.data.files.grid import Grid, Source, read_grid
+from microreserve.data.files.resolution import heaping, precedes, tally
 from microreserve.data.limits import check
 from microreserve.data.records import (
     TOLERANCE,
@@ -24,7 +25,6 @@ from microreserve.data.records import (
     require_distinct,
     timestamps,
 )
-from microreserve.data.resolution import heaping, precedes, tally
 from microreserve.data.table import announce, listed
 from microreserve.errors import InputError
 

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from microreserve.data.columns import find_column, spelt_twice
+from microreserve.data.files.columns import find_column, spelt_twice
 from microreserve.data.limits import check
 from microreserve.errors import InputError
 

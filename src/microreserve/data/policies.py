@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from microreserve.data.claims import Claims
-from microreserve.data.columns import counted, matching, quoted
-from microreserve.data.dates import LAST, parse_dates
-from microreserve.data.grid import Grid, Source, read_grid
+from microreserve.data.files.columns import counted, matching, quoted
+from microreserve.data.files.dates import LAST, parse_dates
+from microreserve.data.files.grid import Grid, Source, read_grid
+from microreserve.data.files.resolution import period_bounds
 from microreserve.data.records import (
     Records,
     Sieve,
@@ -21,7 +22,6 @@ from microreserve.data.records import (
     require_distinct,
     timestamps,
 )
-from microreserve.data.resolution import period_bounds
 from microreserve.data.table import announce, listed
 from microreserve.errors import InputError
 

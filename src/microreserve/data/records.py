@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from microreserve.data.columns import counted, flags, fold, labels, matching, quoted, strings
-from microreserve.data.dates import possible
-from microreserve.data.grid import Grid
-from microreserve.data.numbers import MISSING
+from microreserve.data.files.columns import counted, flags, fold, labels, matching, quoted, strings
+from microreserve.data.files.dates import possible
+from microreserve.data.files.grid import Grid
+from microreserve.data.files.numbers import MISSING
 from microreserve.data.table import Table, other_columns
 from microreserve.errors import InputError
 

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from microreserve.data.columns import counted, find_column, flags, labels, quoted, strings
-from microreserve.data.grid import Grid, Source, read_grid
-from microreserve.data.numbers import looks_like_number
+from microreserve.data.files.columns import counted, find_column, flags, labels, quoted, strings
+from microreserve.data.files.grid import Grid, Source, read_grid
+from microreserve.data.files.numbers import looks_like_number
 from microreserve.errors import InputError, MicroreserveWarning
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from microreserve.data.columns import flags, labels, matching, quoted, spelt_twice, strings
-from microreserve.data.dates import parse_dates, possible
-from microreserve.data.grid import Grid, Source, read_grid
-from microreserve.data.numbers import MISSING
+from microreserve.data.files.columns import flags, labels, matching, quoted, spelt_twice, strings
+from microreserve.data.files.dates import parse_dates, possible
+from microreserve.data.files.grid import Grid, Source, read_grid
+from microreserve.data.files.numbers import MISSING
 from microreserve.data.triangle_labels import origin_periods
 from microreserve.errors import InputError
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 
-from microreserve.data.atomic import write_atomic
-from microreserve.data.unpack import ARCHIVE_ERRORS, check_archive, read_bytes
+from microreserve.data.files.atomic import write_atomic
+from microreserve.data.files.unpack import ARCHIVE_ERRORS, check_archive, read_bytes
 from microreserve.errors import InputError
 
 FORMAT = 1

@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from microreserve.data.columns import find_column
 from microreserve.data.features import MISSING, labels
+from microreserve.data.files.columns import find_column
 from microreserve.fitters.seeds import seeded
 from microreserve.regression import diagnostics
 from microreserve.regression.observed import Sample

@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from microreserve.data.columns import find_column
 from microreserve.data.features import Encoder
+from microreserve.data.files.columns import find_column
 from microreserve.data.table import announce, listed
 from microreserve.distributions import Observations
 from microreserve.distributions.likelihood import log_mass

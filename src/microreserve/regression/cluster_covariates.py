@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from microreserve.data.columns import find_column
 from microreserve.data.features import Categorical, Encoder, Numeric
+from microreserve.data.files.columns import find_column
 from microreserve.distributions.likelihood import refuse_rows
 from microreserve.errors import InputError
 from microreserve.regression.observed import Rows

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from microreserve.data.columns import find_column
 from microreserve.data.features import Encoder
+from microreserve.data.files.columns import find_column
 from microreserve.errors import InputError, unknown
 from microreserve.families import Family
 from microreserve.families.point_masses import PointMasses, with_point_masses

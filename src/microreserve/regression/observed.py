@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from microreserve.data.columns import counted, find_column
+from microreserve.data.files.columns import counted, find_column
 from microreserve.data.table import Table, read_table
 from microreserve.distributions import Observations
 from microreserve.distributions.likelihood import RowError, refuse_rows

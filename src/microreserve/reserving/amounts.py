@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from microreserve.data.columns import find_column
+from microreserve.data.files.columns import find_column
 from microreserve.errors import InputError
 from microreserve.reserving.history import History
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from microreserve.data import Claims, Policies, match_policies
 from microreserve.data.calendar import DAY, Clock
-from microreserve.data.dates import parse_date
+from microreserve.data.files.dates import parse_date
 from microreserve.data.table import announce, listed
 from microreserve.errors import InputError, MicroreserveWarning
 from microreserve.parallel import map_jobs

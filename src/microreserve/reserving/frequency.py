@@ -15,8 +15,8 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
 from microreserve.data.calendar import DAY, YEAR, as_days
-from microreserve.data.columns import matching
 from microreserve.data.features import Encoder
+from microreserve.data.files.columns import matching
 from microreserve.distributions import Observations
 from microreserve.distributions.likelihood import distinct_rows
 from microreserve.errors import FitError, InputError

@@ -9,9 +9,9 @@ import pandas as pd
 
 from microreserve.data import Claims, Policies, find_column, match_policies
 from microreserve.data.calendar import DAY, Clock, as_days, calendar_periods, periods_back
-from microreserve.data.columns import matching
-from microreserve.data.dates import parse_date
 from microreserve.data.features import labels
+from microreserve.data.files.columns import matching
+from microreserve.data.files.dates import parse_date
 from microreserve.data.limits import check
 from microreserve.errors import InputError
 

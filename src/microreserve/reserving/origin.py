@@ -7,8 +7,8 @@ from typing import Any, Self
 import pandas as pd
 
 from microreserve.data import Claims, Policies, read_claims, read_policies
-from microreserve.data.columns import matching
-from microreserve.data.dates import parse_date
+from microreserve.data.files.columns import matching
+from microreserve.data.files.dates import parse_date
 from microreserve.errors import InputError
 from microreserve.reserving.history import History
 

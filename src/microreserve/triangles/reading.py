@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from microreserve.data.dates import parse_date
-from microreserve.data.grid import Grid, Source
+from microreserve.data.files.dates import parse_date
+from microreserve.data.files.grid import Grid, Source
 from microreserve.data.limits import check
 from microreserve.data.triangle import TriangleCells, read_cells
 from microreserve.data.triangle_labels import origin_periods

@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from microreserve.data import Claims
-from microreserve.data.columns import labels
-from microreserve.data.dates import parse_date
+from microreserve.data.files.columns import labels
+from microreserve.data.files.dates import parse_date
 from microreserve.data.limits import check
 from microreserve.data.triangle_labels import origin_periods
 from microreserve.errors import InputError, MicroreserveWarning, unknown

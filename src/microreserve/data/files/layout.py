@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from microreserve.data.columns import cell_text, flags, fold, strings
-from microreserve.data.numbers import decimal_marks, looks_like_number, parse_numbers
+from microreserve.data.files.columns import cell_text, flags, fold, strings
+from microreserve.data.files.numbers import decimal_marks, looks_like_number, parse_numbers
 
 HEAD = 200  # rows searched for the header
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}")

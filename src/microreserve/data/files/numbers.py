@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from microreserve.data.columns import SPACES, flags, quoted, strings
+from microreserve.data.files.columns import SPACES, flags, quoted, strings
 from microreserve.errors import InputError
 
 _MISSING_WORDS = (

@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from microreserve.data.columns import SPACES, counted, series, trimmed
-from microreserve.data.layout import HEAD, Cells, find_header, is_value, named
+from microreserve.data.files.columns import SPACES, counted, series, trimmed
+from microreserve.data.files.layout import HEAD, Cells, find_header, is_value, named
+from microreserve.data.files.unpack import count_lines
 from microreserve.data.limits import check
-from microreserve.data.unpack import count_lines
 from microreserve.errors import InputError
 
 _SEPARATORS = "\x01\t;|,~^ "  # the earlier ones are the less likely to be in a cell by chance

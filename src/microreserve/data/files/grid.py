@@ -10,12 +10,17 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from microreserve.data.binary import read_frame, read_parquet, read_workbook
-from microreserve.data.columns import cell_text, counted, find_column, quoted, strings
-from microreserve.data.delimited import read_delimited
-from microreserve.data.layout import Cells, is_value, named, not_data
-from microreserve.data.numbers import AmbiguousNumberError, Numbers, decimal_marks, parse_numbers
-from microreserve.data.unpack import read_bytes, read_stream, refusing, to_utf8, unpack
+from microreserve.data.files.binary import read_frame, read_parquet, read_workbook
+from microreserve.data.files.columns import cell_text, counted, find_column, quoted, strings
+from microreserve.data.files.delimited import read_delimited
+from microreserve.data.files.layout import Cells, is_value, named, not_data
+from microreserve.data.files.numbers import (
+    AmbiguousNumberError,
+    Numbers,
+    decimal_marks,
+    parse_numbers,
+)
+from microreserve.data.files.unpack import read_bytes, read_stream, refusing, to_utf8, unpack
 from microreserve.errors import InputError
 
 Source: TypeAlias = str | PathLike[str] | IO[Any] | pd.DataFrame

@@ -9,9 +9,16 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from microreserve.data.columns import cell_text, counted, flags, quoted, strings
-from microreserve.data.date_text import ORDERS, TIME, WITHOUT_TIME, DateFormat, Reading, read_date
-from microreserve.data.resolution import PERIODS, find_resolution, precedes
+from microreserve.data.files.columns import cell_text, counted, flags, quoted, strings
+from microreserve.data.files.date_text import (
+    ORDERS,
+    TIME,
+    WITHOUT_TIME,
+    DateFormat,
+    Reading,
+    read_date,
+)
+from microreserve.data.files.resolution import PERIODS, find_resolution, precedes
 from microreserve.errors import InputError
 
 # Systems write "no date" as 1900-01-01 or 9999-12-31.

@@ -17,7 +17,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from microreserve.data.columns import fold, quoted
+from microreserve.data.files.columns import fold, quoted
 from microreserve.data.limits import check
 from microreserve.errors import InputError
 

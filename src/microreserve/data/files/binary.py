@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from microreserve.data.columns import cell_text, matching, series, strings
-from microreserve.data.layout import HEAD, Cells, find_header, named
+from microreserve.data.files.columns import cell_text, matching, series, strings
+from microreserve.data.files.layout import HEAD, Cells, find_header, named
+from microreserve.data.files.unpack import refusing
 from microreserve.data.limits import check
-from microreserve.data.unpack import refusing
 from microreserve.errors import InputError, unknown
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>/]*>')
