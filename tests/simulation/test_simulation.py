@@ -8,6 +8,9 @@ from microreserve.errors import InputError
 from microreserve.simulation import SCENARIOS, simulate
 from microreserve.simulation.laws import Pace, bdegp_sf, mixed_sf
 
+# The other scenarios of settlement share their truth with these, and are slower to draw.
+TRUTHS = [name for name, each in SCENARIOS.items() if not each.costs or each.costs.inflation]
+
 
 def delays(claims):
     return (claims["report_date"] - claims["accident_date"]).dt.days
@@ -19,7 +22,8 @@ def first_and_last_year(portfolio):
 
 
 @pytest.mark.parametrize(
-    ("scenario", "law"), [(name, ("bdegp", "mixed")[i % 2]) for i, name in enumerate(SCENARIOS)]
+    ("scenario", "law"),
+    [(name, ("bdegp", "mixed")[i % 2]) for i, name in enumerate(TRUTHS)],
 )
 def test_the_truth_is_the_mean_of_the_outcomes(scenario, law):
     portfolio = simulate(scenario, claims=60_000, years=3, delays=law, amounts=law_of_amounts(law))

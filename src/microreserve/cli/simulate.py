@@ -18,7 +18,8 @@ class Simulating(BaseConfig):
         "SCENARIO",
         "baseline; exposure, intensity, occurrence or reporting with -drift or -shock; growth, "
         "faster-reporting, slower-reporting, recent-shock, seasonal, calendar, inflation, "
-        "short-tail or long-tail.",
+        "short-tail or long-tail; and for the whole reserve steady, faster-settlement, "
+        "slower-settlement, changing-mix, stronger-reserves, steady-inflation or inflation-jump.",
         "baseline",
     )
     claims: int = option(20_000, "--claims", "N", "The expected number of claims.", ge=1)
@@ -47,10 +48,12 @@ class Config(Simulating):
     """Write a simulated portfolio whose true reserve is known.
 
     claims.csv holds what is reported by the valuation date, and later_claims.csv the rest;
-    all_claims.csv holds both, for backtests. truth.csv has the true expected IBNR.
+    all_claims.csv holds both, for backtests. The payments and case reserves are split likewise:
+    transactions.csv, later_transactions.csv and all_transactions.csv. truth.csv has the true
+    expected IBNR.
     """
 
-    outputs = ("claims.csv", "policies.csv")
+    outputs = ("claims.csv", "policies.csv", "transactions.csv")
 
 
 def run(config: Config) -> Run:
@@ -59,6 +62,10 @@ def run(config: Config) -> Run:
     portfolio = config.portfolio()
     claims = portfolio.claims
     late = claims["report_date"] > portfolio.valuation
+    closed = claims["close_date"].where(claims["close_date"] <= portfolio.valuation)
+    transactions = portfolio.transactions
+    to_come = transactions["date"] > portfolio.valuation
+    paid_later = transactions["paid"][to_come].sum()
     truth = portfolio.expected().merge(
         portfolio.expected(horizon=365), on="accident_date", suffixes=("", "_next_year")
     )
@@ -69,6 +76,7 @@ def run(config: Config) -> Run:
         Stat("Policies", len(portfolio.policies)),
         Stat("Claims reported", (~late).sum(), f"by {portfolio.valuation:%Y-%m-%d}"),
         Stat("Claims reported later", late.sum(), f"{totals['ibnr_count']:,.1f} expected"),
+        Stat("Paid later", paid_later, "on all claims"),
     ]
     return Run(
         f"Simulated portfolio: {config.scenario}",
@@ -78,12 +86,16 @@ def run(config: Config) -> Run:
             "policies": len(portfolio.policies),
             "reported": (~late).sum(),
             **happened,
+            "later_paid": paid_later,
             **totals,
         },
         tables={
-            "claims": claims[~late],
+            "claims": claims.assign(close_date=closed)[~late],
             "later_claims": claims[late],
             "all_claims": claims,
+            "transactions": transactions[~to_come],
+            "later_transactions": transactions[to_come],
+            "all_transactions": transactions,
             "policies": portfolio.policies,
             "truth": truth,
         },

@@ -62,6 +62,9 @@ class Book:
             return office_clock(pd.date_range(self.dates[0], periods=days, unit="s"))
         return np.arange(days, dtype=float)
 
+    def dated(self, day: np.ndarray) -> np.ndarray:
+        return self.dates[0].to_datetime64() + day.astype("timedelta64[D]")
+
     def change(self, day: np.ndarray) -> np.ndarray:
         return self.scenario.course(day, len(self.dates))
 
@@ -93,7 +96,7 @@ class Book:
 
     def material_share(self, cell: np.ndarray, day: np.ndarray) -> np.ndarray:
         _, urban, old, _, _ = np.unravel_index(cell, SHAPE)
-        shift = 0.9 * self.scenario.occurrence * self.change(day)
+        shift = (0.9 * self.scenario.occurrence + self.scenario.material) * self.change(day)
         return expit(0.4 + 0.5 * urban - 0.8 * old + shift)
 
     def size(self, cell: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,10 +128,9 @@ class Book:
         return np.select([waited < 0, waited > LONGEST_DELAY], [1, 0], chance)
 
     def report(
-        self, rng: np.random.Generator, cell: np.ndarray, day: np.ndarray
+        self, rng: np.random.Generator, cell: np.ndarray, day: np.ndarray, rank: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw each claim's report day, by bisection on `unreported`, and its amount at age 45."""
-        rank = 1 - rng.random(len(day))
+        """Each claim's report day, when `unreported` falls below its rank, and its amount at 45."""
         pace = self.pace(cell, day)
         early, late = day - 1, day + LONGEST_DELAY + 365
         while (late - early > 1).any():

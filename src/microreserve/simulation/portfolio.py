@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 from numbers import Integral
 
 import numpy as np
@@ -10,8 +11,10 @@ import pandas as pd
 
 from microreserve.errors import InputError, unknown
 from microreserve.simulation.book import CELLS, COVER, Book, age_amount, age_frequency, labels
+from microreserve.simulation.case_reserves import transactions
 from microreserve.simulation.laws import AMOUNTS, DELAYS
 from microreserve.simulation.scenarios import SCENARIOS, scenario_name
+from microreserve.simulation.settlement import Calendar, Settlement, mean_prices
 
 POLICY_SEGMENTS = ["channel", "region", "car"]
 SEGMENTS = [*POLICY_SEGMENTS, "claim_type"]
@@ -21,13 +24,22 @@ MOST_YEARS = 100
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Portfolio:
-    """Simulated `policies` and all their `claims`, also those reported after the `valuation`."""
+    """Simulated `policies` with their `claims` and `transactions`, also past the `valuation`."""
 
     claims: pd.DataFrame
     policies: pd.DataFrame
     _book: Book
     _counts: np.ndarray  # (days, cells): expected claims, given the policies
     _aged: np.ndarray  # the same, each claim weighted by what the driver's age does to its amount
+    _settlement: Settlement
+
+    @cached_property
+    def transactions(self) -> pd.DataFrame:
+        """Every `paid` amount and the `case_reserve` after it, by `claim_id` and `date`."""
+        rows = transactions(self._settlement)
+        rows.insert(0, "claim_id", self.claims["claim_id"].to_numpy()[rows.pop("claim")])
+        rows.insert(1, "date", self._book.dated(rows.pop("day").to_numpy()))
+        return rows.sort_values(["date", "claim_id"], kind="stable", ignore_index=True)
 
     @property
     def valuation(self) -> pd.Timestamp:
@@ -68,12 +80,15 @@ class Portfolio:
         cost_below = AMOUNTS[book.amounts].share_below
         count = self._counts[: len(day)] * (waiting - beyond)
         cost = self._aged[: len(day)] * book.size(cell, day)[0]
+        cost = cost * (cost_below(waiting) - cost_below(beyond))
+        if book.scenario.costs:
+            cost *= mean_prices(self._settlement.calendar, count, waiting, beyond)
         table = pd.DataFrame(
             {
                 "accident_date": book.dates[: len(day)].repeat(CELLS),
                 **labels(np.tile(cell, len(day)), by),
                 "ibnr_count": count.ravel(),
-                "ibnr_amount": (cost * (cost_below(waiting) - cost_below(beyond))).ravel(),
+                "ibnr_amount": cost.ravel(),
             }
         )
         return table.groupby(["accident_date", *by], observed=True, as_index=False).sum()
@@ -101,6 +116,8 @@ def simulate(
 
     >>> portfolio = simulate("reporting-drift", claims=5000)
     >>> truth = portfolio.expected(horizon=365, by=["claim_type"])
+    >>> list(portfolio.transactions)
+    ['claim_id', 'date', 'paid', 'case_reserve']
     """
     for name, value, most in (("claims", claims, MOST_CLAIMS), ("years", years, MOST_YEARS)):
         if not isinstance(value, Integral) or not 1 <= int(value) <= most:
@@ -128,34 +145,37 @@ def simulate(
     order = np.argsort(day, kind="stable")
     policy, day = policy[order], day[order]
     cell = risk[policy] + (rng.random(len(day)) < book.material_share(risk[policy], day))
-    reported, amount = book.report(rng, cell, day)
-
-    def dated(day: np.ndarray) -> np.ndarray:
-        return book.dates[0].to_datetime64() + day.astype("timedelta64[D]")
+    reported, amount = book.report(rng, cell, day, 1 - rng.random(len(day)))
+    amount = (amount * age_amount(age[policy])).round(2)
+    settlement = Settlement(Calendar.draw(book, rng), cell, reported, amount, rng.integers(2**63))
+    # Claims are numbered as they come in, so that no gap gives away those still to come.
+    number = reported.argsort(kind="stable").argsort() + 1
 
     policies = pd.DataFrame(
         {
             "policy_id": np.arange(len(start)) + 1,
-            "start_date": dated(start),
-            "end_date": dated(written + COVER - 1),
+            "start_date": book.dated(start),
+            "end_date": book.dated(written + COVER - 1),
             **labels(risk, POLICY_SEGMENTS),
             "driver_age": age,
         }
     )
     listing = pd.DataFrame(
         {
-            "accident_date": dated(day),
-            "report_date": dated(reported),
-            "amount": (amount * age_amount(age[policy])).round(2),
+            "accident_date": book.dated(day),
+            "report_date": book.dated(reported),
+            "amount": settlement.cost,
             "policy_id": policy + 1,
             **labels(cell, POLICY_SEGMENTS),
             "driver_age": age[policy],
             **labels(cell, ["claim_type"]),
+            "claim_id": number,
+            "close_date": book.dated(settlement.day(np.arange(len(day)), settlement.duration)),
         }
     )
     counts = _daily(book, start, stop, risk, frequency)
     aged = _daily(book, start, stop, risk, frequency * age_amount(age))
-    return Portfolio(listing, policies, book, counts, aged)
+    return Portfolio(listing, policies, book, counts, aged, settlement)
 
 
 def _daily(

@@ -27,6 +27,19 @@ def lately(day: np.ndarray, days: int) -> np.ndarray:
     return 1.0 * (day >= days - 120)
 
 
+def last_years(day: np.ndarray, days: int) -> np.ndarray:
+    """Evenly, from three and a half years before the end to half a year before it."""
+    return np.clip((day - days) / 365.25 + 3.5, 0, 3) / 3
+
+
+@dataclass(frozen=True)
+class Costs:
+    """What sets a claim's cost apart from its amount at the accident: see `Settlement`."""
+
+    inflation: float = 0.0  # yearly, by payment date
+    later_inflation: float = 0.0  # the same, from two and a half years before the valuation
+
+
 @dataclass(frozen=True)
 class Scenario:
     """The baseline, but for the fields given. Those down to `slowdown` follow the `course`."""
@@ -38,11 +51,15 @@ class Scenario:
     frequency: float = 1.0  # factor on claims per policy
     occurrence: float = 0.0  # 1 is the paper's change of claim types and amounts
     reporting: float = 0.0  # added to the logits of the quick components of the delay
+    material: float = 0.0  # added to the logit of a material claim
+    settlement: float = 1.0  # factor on the pace at which open claims move
+    strength: float = 1.0  # factor on the case reserves that are set
     slowdown: float = 1.0  # factor on the scale of the delay
     stretch: float = 1.0  # factor on all delays, at all times
     season: float = 0.0  # amplitude of the log frequency over the year
     inflation: float = 0.0  # yearly, by accident date
     office: bool = False  # whether reports wait for working days
+    costs: Costs | None = None  # without them, a claim's payments add up to its first amount
 
 
 _PAPER = {
@@ -68,6 +85,13 @@ SCENARIOS = {
     "inflation": Scenario(inflation=0.08),
     "short-tail": Scenario(stretch=0.05),
     "long-tail": Scenario(stretch=8.0),
+    "steady": Scenario(costs=Costs()),
+    "faster-settlement": Scenario(last_years, settlement=1.6, costs=Costs()),
+    "slower-settlement": Scenario(last_years, settlement=0.7, costs=Costs()),
+    "changing-mix": Scenario(last_years, material=1.5, costs=Costs()),
+    "stronger-reserves": Scenario(last_years, strength=1.5, costs=Costs()),
+    "steady-inflation": Scenario(costs=Costs(0.06, 0.06)),
+    "inflation-jump": Scenario(costs=Costs(0.02, 0.10)),
 }
 
 
