@@ -16,7 +16,8 @@ from microreserve.reserving.history import History
 from microreserve.reserving.ladder import chain_ladder
 from microreserve.simulation.scenarios import SCENARIOS
 
-PAPER, OTHERS = list(SCENARIOS)[:9], list(SCENARIOS)[9:]
+PAPER = list(SCENARIOS)[:9]
+OTHERS = [name for name in list(SCENARIOS)[9:] if not SCENARIOS[name].costs]
 SEEDS = range(100, 1000)  # none of them was used in designing the model
 MONTHS = {"year": 12, "quarter": 3, "month": 1}
 
