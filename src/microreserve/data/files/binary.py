@@ -23,7 +23,9 @@ _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>/]*>')
 _ERROR_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+\d+)"[^>]*?\bt="e"')
 
 
-def read_workbook(data: bytes, name: str, sheet: str | int | None, expect: Sequence[str]) -> Cells:
+def read_workbook(
+    data: bytes, name: str, sheet: str | int | None, expect: Sequence[str], headed: bool = True
+) -> Cells:
     """The cells of the chosen sheet, or of the first that has the expected columns."""
     with refusing(name, "a workbook", CalamineError):
         errors = _scan(zipfile.ZipFile(io.BytesIO(data)), name) if data.startswith(b"PK") else []
@@ -52,11 +54,13 @@ def read_workbook(data: bytes, name: str, sheet: str | int | None, expect: Seque
         if best is None:
             raise InputError(f"{name} has no table in the first {HEAD} rows of the sheet.")
         score, title, page, at, header = best
+        if not headed:
+            at, header = -1, [""] * len(header)
         rows = page.to_python(skip_empty_area=False)[at + 1 :]
     columns = [
         _typed(pd.Series([row[i] for row in rows], dtype=object)) for i in range(len(header))
     ]
-    cells = Cells(header, columns, at + 2 + np.arange(len(rows)))
+    cells = Cells(header, columns, at + 2 + np.arange(len(rows)), sheet=title)
     if errors:
         cells.notes.append(
             f"{name} has errors such as #N/A or #REF!, first in cell {errors[0]} of one of its "

@@ -37,8 +37,8 @@ class _Block(NamedTuple):
     spare: np.ndarray  # rows that are too wide only by blank fields
 
 
-def read_delimited(data: bytes, name: str, expect: Sequence[str]) -> Cells:
-    """The cells of UTF-8 text, all as text."""
+def read_delimited(data: bytes, name: str, expect: Sequence[str], headed: bool = True) -> Cells:
+    """The cells of UTF-8 text, all as text: those below the header, unless it is not `headed`."""
     count = count_lines(data)
     check("rows", count - 1, name)
     if re.match(rb'\s*(<[?!a-zA-Z][^,;\t\n]*>\s*[<\n]|%PDF|\[?\s*\{\s*["\\])', data[:1000]):
@@ -50,6 +50,8 @@ def read_delimited(data: bytes, name: str, expect: Sequence[str]) -> Cells:
     if not any(any(row) for _, _, row in records):
         raise InputError(f"{name} has no table in its first {HEAD} lines: it is empty or not CSV.")
     _, last, header = records[find_header([row for _, _, row in records], expect)]
+    if not headed:
+        last, header = 0, [""] * max(len(row) for _, _, row in records)
     check("columns", len(header), name)
     check("file_mb", len(header) * count * 8 / 1e6, name)
     start = sum(len(line.encode()) for line in head[:last])

@@ -40,6 +40,7 @@ class Grid:
     faults: dict[int, str] = field(default_factory=dict)  # rows whose cells cannot be placed
     short: Sequence[int] = ()  # rows with fewer fields than the header
     repeated: Sequence[str] = ()  # names that head several different columns
+    sheet: str = ""  # its name in a workbook
 
     def place(self, row: int | np.integer) -> str:
         """A row's place for a message, such as "claims.csv, line 212"."""
@@ -112,8 +113,12 @@ def read_grid(
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    headed: bool = True,
 ) -> Grid:
-    """Read any source; the names in `expect` help to find the sheet and the header."""
+    """Read any source; the names in `expect` help to find the sheet and the header.
+
+    If it is not `headed`, a workbook or a text file comes whole, with its titles and totals.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f'The decimal mark must be "." or ",", not {decimal!r}.')
     if isinstance(source, pd.DataFrame):
@@ -130,26 +135,27 @@ def read_grid(
     if data.startswith(b"PAR1\x15"):
         return _tidy(read_parquet(data, name), name, "row", decimal, False)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        cells = _split(read_workbook(data, name, sheet, expect), name, expect)
-        return _tidy(cells, name, "row", decimal, True)
+        cells = read_workbook(data, name, sheet, expect, headed)
+        return _tidy(_split(cells, name, expect, headed), name, "row", decimal, headed)
     notes: list[str] = []
-    cells = read_delimited(to_utf8(data, name, encoding, expect, notes), name, expect)
+    cells = read_delimited(to_utf8(data, name, encoding, expect, notes), name, expect, headed)
     cells.notes += notes
-    return _tidy(_split(cells, name, expect), name, "line", decimal, True)
+    return _tidy(_split(cells, name, expect, headed), name, "line", decimal, headed)
 
 
-def _split(cells: Cells, name: str, expect: Sequence[str]) -> Cells:
+def _split(cells: Cells, name: str, expect: Sequence[str], headed: bool) -> Cells:
     """A spreadsheet that opens a CSV file with the wrong separator puts each row in one cell."""
     header, *others = cells.header
-    names = re.split("[,;|\t]", header)
+    longest = header if headed else max(map(cell_text, cells.columns[0][:10]), key=len, default="")
+    names = re.split("[,;|\t]", longest)
     if others or (len(names) < 3 and named(names, expect) < 2) or named([header], expect):
         return cells
     if not any(re.search("[,;|\t]", cell_text(cell)) for cell in cells.columns[0][:10]):
         return cells
     lines = np.full(cells.lines.max(initial=1), "", object)
     lines[cells.lines - 1] = strings(cells.columns[0]).fill_null("").to_pylist()
-    lines[0] = header
-    split = read_delimited("\n".join(lines).encode(), name, expect)
+    lines[0] = header if headed else lines[0]
+    split = read_delimited("\n".join(lines).encode(), name, expect, headed)
     return replace(split, notes=cells.notes + split.notes)
 
 
@@ -158,7 +164,7 @@ def _tidy(cells: Cells, name: str, unit: str, decimal: str | None, laid_out: boo
     columns, repeated = _name_columns(cells)
     frame = pd.DataFrame(columns, copy=False)
     grid = Grid(frame, cells.lines, name, unit, cells.notes, cells.separator, decimal)
-    grid.repeated = repeated
+    grid.repeated, grid.sheet = repeated, cells.sheet
     rows = _data_rows(grid) if laid_out and columns else np.arange(len(frame))
     if len(rows) == 0:
         raise InputError(f"{name} has no rows of data below its header.")
@@ -166,7 +172,7 @@ def _tidy(cells: Cells, name: str, unit: str, decimal: str | None, laid_out: boo
         grid.frame, grid.lines = frame.take(rows).reset_index(drop=True), cells.lines[rows]
     if laid_out and cells.lines[-1] in (2**16, 2**20):
         grid.notes.append(f"{name} ends at the last row that Excel holds, and may be cut off.")
-    if cells.separator and not cells.header[-1] and cells.columns[-1].notna().any():
+    if laid_out and cells.separator and not cells.header[-1] and cells.columns[-1].notna().any():
         row = int(cells.columns[-1].notna().to_numpy().argmax())
         grid.notes.append(
             f"{name}, line {cells.lines[row]} has a cell beyond the last header. If a separator "

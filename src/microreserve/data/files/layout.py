@@ -32,6 +32,7 @@ class Cells:
     separator: str | None = None
     widths: np.ndarray | None = None  # fields in each row of a text file
     notes: list[str] = field(default_factory=list)
+    sheet: str = ""
 
 
 def named(row: Sequence[str], expect: Sequence[str]) -> int:
