@@ -42,7 +42,7 @@ class Estimator(ABC):
     @classmethod
     @abstractmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        """The inverse of `_state`."""
+        """The inverse of `_state`. A model with networks takes the `bodies` of `load` too."""
 
     def _require_fit(self) -> None:
         if not any(name.endswith("_") and name != "warnings_" for name in vars(self)):

@@ -24,7 +24,7 @@ def test_round_trip(path):
     kind, state = read_checkpoint(path)
     assert (kind, state["plain"]) == ("mack", [None, (1, "a"), 2.0])
     torch.testing.assert_close(state["weights"], WEIGHTS, rtol=0, atol=0)
-    assert torch.load(path, weights_only=True)["microreserve"]["format"] == 1
+    assert torch.load(path, weights_only=True)["microreserve"]["format"] == 2
 
 
 def test_a_trainer_checkpoint_may_carry_the_payload(path):
@@ -44,7 +44,7 @@ def test_what_would_not_load_is_not_written(path):
     [
         ({"state_dict": {}}, "not a microreserve checkpoint"),
         (WEIGHTS, "not a microreserve checkpoint"),
-        ({"microreserve": {"format": 2}}, "newer microreserve"),
+        ({"microreserve": {"format": 3}}, "newer microreserve"),
         ({"microreserve": {"format": 1, "kind": "mack"}}, "damaged"),
         (payload("mack", {}), "damaged"),
         (payload("os.system", {}), "does not know"),

@@ -6,6 +6,7 @@ from typing import Any
 # Imported on first use: Lightning is slow to load, and only training needs it.
 _NAMES = {
     "Network": "settings",
+    "ConditionalLaw": "law",
     "EmbeddingMLP": "body",
     "Head": "head",
     "LawNetwork": "head",

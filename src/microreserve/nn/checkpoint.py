@@ -14,7 +14,7 @@ from microreserve.data.files.atomic import write_atomic
 from microreserve.data.files.unpack import ARCHIVE_ERRORS, check_archive, read_bytes
 from microreserve.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 KEY = "microreserve"
 _PLAIN = (type(None), bool, int, float, str)
 # What torch's restricted unpickler raises on bytes that are not what they claim to be.

@@ -1,7 +1,7 @@
 """From any network's activations to a family's distribution, warm-started from its global fit."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import Any, Self
 
 import torch
@@ -97,18 +97,44 @@ class LawNetwork(nn.Module):
         return {
             "numbers": self.body.numbers,
             "levels": self.body.levels,
-            "settings": asdict(self.body.settings),
+            "settings": self.body.settings.state(),
             "fit": self.head.fit.state(),
             "drivers": self.head.drivers,
             "weights": dict(self.state_dict()),
+            "fingerprint": None if self.body.settings.body is None else self.body.fingerprint(),
         }
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Self:
-        """The inverse of `state`."""
+    def from_state(
+        cls, state: Mapping[str, Any], body: nn.Module | None = None, name: str = "law"
+    ) -> Self:
+        """The inverse of `state`. A `body` like the user's own, called `name`, gets its weights."""
+        own = state["settings"].get("body")
+        if own is None:
+            return cls._rebuilt(state, None)
+        mend = f'Build one as for the fit, and pass load(path, bodies={{"{name}": body}}).'
+        if not isinstance(body, nn.Module):
+            raise InputError(
+                f"The {name} has a body of your own, a {own}. Loading runs no code, so it "
+                f"cannot build that. {mend}"
+            )
+        unlike = f"The body given for the {name} is not like the {own} that was fitted"
+        try:
+            network = cls._rebuilt(state, body)
+        except (InputError, RuntimeError) as error:
+            raise InputError(f"{unlike}. {mend} ({' '.join(str(error).split())})") from error
+        assert isinstance(network.body, EmbeddingMLP)
+        if not network.body.fingerprint().allclose(state["fingerprint"], 1e-4, 1e-6, True):
+            raise InputError(f"{unlike}: the same weights give other outputs. {mend}")
+        return network
+
+    @classmethod
+    def _rebuilt(cls, state: Mapping[str, Any], own: nn.Module | None) -> Self:
+        settings = Network.from_state(state["settings"], own)
         with torch.random.fork_rng([]):
-            body = EmbeddingMLP(state["numbers"], state["levels"], Network(**state["settings"]))
+            body = EmbeddingMLP(state["numbers"], state["levels"], settings)
         head = Head(body.out_features, Fit.from_state(state["fit"]), drivers=state["drivers"])
         network = cls(body, head)
-        network.load_state_dict(state["weights"], assign=True)  # keeps the stored precision
-        return network.requires_grad_(False)
+        weights = copy.deepcopy(state["weights"])
+        network.load_state_dict(weights, assign=True)  # keeps the stored precision
+        return network.requires_grad_(False).eval()

@@ -14,6 +14,7 @@ from microreserve.errors import FitError, InputError
 from microreserve.families import Family, Fit
 from microreserve.nn.checkpoint import payload
 from microreserve.nn.head import Head, LawNetwork
+from microreserve.nn.rows import group_numbers, split
 from microreserve.nn.settings import Network
 
 Export = Callable[[LawNetwork], tuple[str, dict[str, Any]]]
@@ -58,17 +59,26 @@ class LawData(lightning.LightningDataModule):
         validation: float = 0.2,
         batch_size: int | None = None,
         seed: int = 0,
+        groups: Any = None,
     ) -> None:
         super().__init__()
         if len(features) != len(seen) or len(seen) < 2:
             raise InputError("A network needs two rows or more, and features for each of them.")
-        self.rows, self.seed = Rows(features, seen), seed
-        order = torch.randperm(len(seen), generator=self._generator(), device="cpu")
-        held = min(max(round(validation * len(seen)), 1), len(seen) - 1)
-        self.validation, self.training = self.rows[order[:held]], self.rows[order[held:]]
+        self.rows, self.seed = Rows(features, seen), int(seed)
+        self.groups = group_numbers(groups, len(seen))
+        self.held_out, self.trained_on = split(self.groups, validation, seed)
+        self.validation, self.training = self.rows[self.held_out], self.rows[self.trained_on]
         wanted = batch_size or min(max(len(self.training) // 12, 256), 8192)
         # Batches of one size, since a short last one would take a noisy step.
         self.batch_size = math.ceil(len(self.training) / max(len(self.training) // wanted, 1))
+
+    @classmethod
+    def of(
+        cls, features: Any, seen: Observations, settings: Network, groups: Any, seed: int
+    ) -> Self:
+        """With the split and the batches of a network's settings."""
+        share, size = settings.validation, settings.batch_size
+        return cls(features, seen, validation=share, batch_size=size, seed=seed, groups=groups)
 
     def _generator(self) -> torch.Generator:
         return torch.Generator().manual_seed(self.seed)

@@ -13,9 +13,10 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import Tensor
 
 from microreserve.data.features import Features
-from microreserve.distributions import Observations, log_likelihood
+from microreserve.distributions import Law, Observations, log_likelihood
 from microreserve.families import Fit
 from microreserve.fitters.seeds import seeded
 from microreserve.nn.body import EmbeddingMLP
@@ -27,9 +28,9 @@ from microreserve.progress import progress
 
 @dataclass(frozen=True)
 class Training:
-    """The chosen network, or None if it should give way to the global fit, and how it went.
+    """The chosen network, or None if it should give way to its rival, and how it went.
 
-    `gain` is its held-out log-likelihood less the global fit's, for each unit of weight.
+    `gain` is its held-out log-likelihood less the rival's, for each unit of weight.
     `history` has the restart, epoch, training loss and validation loss of every epoch.
     """
 
@@ -67,17 +68,19 @@ def train(
     settings: Network,
     *,
     drivers: Sequence[str] = ("features",),
+    groups: Any = None,
     seed: int = 0,
     score: Callable[[LawNetwork], float] | None = None,
+    rival: Callable[[Tensor, Tensor], Law] | None = None,
 ) -> Training:
     """Train an `EmbeddingMLP` on the device of the data, with a progress bar in a terminal.
 
     Of several restarts, the one with the lowest `score` is kept; by default, validation loss.
+    It must then beat the global fit on the held-out rows, or else `rival`: which, given the
+    numbers of the training rows and of the held-out ones, is the law of the latter.
     """
     device = seen.weight.device
-    data = LawData(
-        features, seen, validation=settings.validation, batch_size=settings.batch_size, seed=seed
-    )
+    data = LawData.of(features, seen, settings, groups, seed)
     networks, scores, history = [], [], []
     for restart in range(settings.restarts):
         task = "Training the network" + f", start {restart + 1}" * (settings.restarts > 1)
@@ -87,18 +90,31 @@ def train(
             best = _KeepBest(settings.patience, advance)
             _trainer(device, settings.epochs, best).fit(module, datamodule=data)
         module.load_state_dict(best.weights)
-        networks.append(module.network.to(device).requires_grad_(False))
+        networks.append(module.network.to(device).requires_grad_(False).eval())
         scores.append(score(networks[-1]) if score and settings.restarts > 1 else best.lowest)
         history += [{"restart": restart + 1, **losses} for losses in best.losses]
     ranked = [math.inf if math.isnan(each) else each for each in scores]
     network, held = networks[ranked.index(min(ranked))], data.validation
-    constant = start.family.distribution(start.outputs, held.seen.exposure)
-    gains = log_likelihood(network(held.features, held.seen.exposure), held.seen)
-    gains = (gains - log_likelihood(constant, held.seen)) / held.seen.weight.mean()
-    gain, error = float(gains.mean()), float(gains.std(correction=0)) / math.sqrt(len(gains))
+    other = start.family.distribution(start.outputs, held.seen.exposure)
+    if rival is not None:
+        other = rival(data.trained_on.to(device), data.held_out.to(device))
+    gain, error = _gain(network(held.features, held.seen.exposure), other, data)
     # Early stopping keeps the luckiest epoch, so a gain within its error is no gain.
-    kept = gain > error or (not settings.fallback and math.isfinite(gain))
+    kept = gain > error or gain == math.inf or (not settings.fallback and math.isfinite(gain))
     return Training(network if kept else None, gain, error, history)
+
+
+@torch.no_grad()
+def _gain(ours: Law, theirs: Law, data: LawData) -> tuple[float, float]:
+    """The held-out gain in log-likelihood for each unit of weight, and its standard error.
+
+    The rows of a group are not independent, so the error is that of the groups' totals.
+    """
+    seen = data.validation.seen
+    gains = (log_likelihood(ours, seen) - log_likelihood(theirs, seen)) / seen.weight.sum()
+    surprise = gains - gains.sum() * seen.weight / seen.weight.sum()
+    totals = data.groups[data.held_out].bincount(surprise.cpu())
+    return float(gains.sum()), float(totals.norm())
 
 
 def _trainer(device: torch.device, epochs: int, best: _KeepBest) -> lightning.Trainer:

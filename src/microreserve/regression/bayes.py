@@ -15,6 +15,7 @@ from microreserve.families import Family
 from microreserve.families.linear import LinearLikelihood, linear_outputs
 from microreserve.fitters import nuts
 from microreserve.fitters.seeds import seeded
+from microreserve.nn.inference import natural_units
 from microreserve.progress import progress
 from microreserve.regression import bayes_groups, fitting
 from microreserve.regression.bayes_posterior import (
@@ -26,7 +27,6 @@ from microreserve.regression.bayes_posterior import (
 )
 from microreserve.regression.bodies import LinearBody
 from microreserve.regression.checks import Checks
-from microreserve.regression.inference import natural_units
 from microreserve.regression.mixed import LOGITS, Mixed, membership_table, restored
 from microreserve.regression.model import Regression
 from microreserve.regression.observed import Observed, Rows, Sample

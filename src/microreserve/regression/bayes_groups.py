@@ -12,7 +12,7 @@ from microreserve.distributions import Observations
 from microreserve.distributions.likelihood import log_mass
 from microreserve.families import GB2, Family, GB2Mixture, PointMasses
 from microreserve.families.base import Tensors
-from microreserve.regression.design import Term
+from microreserve.nn.design import Term
 
 Quantities = dict[tuple[str, str], Tensor]  # draws, under the group and the name of a quantity
 

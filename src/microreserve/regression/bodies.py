@@ -13,10 +13,10 @@ from microreserve.data.features import Encoder
 from microreserve.distributions import log_likelihood
 from microreserve.families import Fit
 from microreserve.families.linear import linear_outputs
+from microreserve.nn.design import Design
 from microreserve.nn.head import LawNetwork
+from microreserve.nn.inference import count_parameters
 from microreserve.nn.settings import Network
-from microreserve.regression.design import Design
-from microreserve.regression.inference import count_parameters
 from microreserve.regression.observed import Sample
 
 Device = torch.device | str

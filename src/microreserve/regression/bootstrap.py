@@ -17,12 +17,12 @@ from microreserve.errors import FitError, InputError
 from microreserve.families import Fit
 from microreserve.families.linear import LinearLikelihood
 from microreserve.fitters.seeds import seeded
+from microreserve.nn.inference import natural_units
 from microreserve.parallel import map_jobs
 from microreserve.progress import progress
 from microreserve.regression.bodies import Body, LinearBody
 from microreserve.regression.checks import Checks
 from microreserve.regression.diagnostics import repeats
-from microreserve.regression.inference import natural_units
 from microreserve.regression.observed import Observed
 from microreserve.regression.replicas import RowLaws, recorded
 

@@ -15,14 +15,14 @@ from torch import Tensor
 from microreserve.errors import FitError, InputError
 from microreserve.families.regular import _LOOSE
 from microreserve.fitters.seeds import seeded
+from microreserve.nn.design import Design
+from microreserve.nn.inference import natural_units, standard_errors
 from microreserve.regression.bootstrap import run_refits, simulated_like
 from microreserve.regression.checks import Checks
 from microreserve.regression.cluster_covariates import Covariates
 from microreserve.regression.cluster_em import climb
 from microreserve.regression.cluster_likelihood import Joint, moved, slopes
-from microreserve.regression.design import Design
 from microreserve.regression.diagnostics import repeats
-from microreserve.regression.inference import natural_units, standard_errors
 from microreserve.regression.observed import Observed
 
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from microreserve.errors import FitError
 from microreserve.fitters.em import Ascent
+from microreserve.nn.inference import criteria
 from microreserve.progress import progress
 from microreserve.regression.cluster_em import fit_clusters
 from microreserve.regression.cluster_likelihood import Joint
-from microreserve.regression.inference import criteria
 
 _COLUMNS = ["components", "lognormal", "n_parameters", "log_likelihood", "aic", "bic", "converged"]
 

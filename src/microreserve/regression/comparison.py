@@ -16,8 +16,8 @@ from microreserve.errors import FitError, InputError, MicroreserveWarning, unkno
 from microreserve.families import Family
 from microreserve.families.point_masses import with_point_masses
 from microreserve.fitters.seeds import own_stream
+from microreserve.nn.inference import CRITERIA
 from microreserve.parallel import map_jobs
-from microreserve.regression.inference import CRITERIA
 from microreserve.regression.model import Regression
 from microreserve.regression.observed import Observed, Rows
 

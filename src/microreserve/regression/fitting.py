@@ -11,10 +11,10 @@ from microreserve.errors import InputError, unknown
 from microreserve.families import Family
 from microreserve.families.point_masses import PointMasses, with_point_masses
 from microreserve.fitters.seeds import seeded
+from microreserve.nn.design import Design, encoders_of
+from microreserve.nn.inference import CRITERIA
 from microreserve.nn.settings import Network
 from microreserve.regression.bodies import Body, LinearBody, try_network
-from microreserve.regression.design import Design, encoders_of
-from microreserve.regression.inference import CRITERIA
 from microreserve.regression.observed import Observed, Rows, Sample
 from microreserve.regression.stepwise import stepwise
 

@@ -20,12 +20,12 @@ from microreserve.errors import FitError, InputError
 from microreserve.estimator import Estimator
 from microreserve.families import Family, get_family
 from microreserve.nn.head import LawNetwork
+from microreserve.nn.inference import coefficient_table, criteria
 from microreserve.nn.settings import Network
 from microreserve.regression import bodies, checks, fitting
 from microreserve.regression.bootstrap import bootstrap_table
 from microreserve.regression.components import component_table
 from microreserve.regression.diagnostics import quantile_residuals
-from microreserve.regression.inference import coefficient_table, criteria
 from microreserve.regression.observed import Column, Observed, Rows, Sample
 from microreserve.regression.prediction import prediction_table
 from microreserve.regression.replicas import RowLaws

@@ -4,8 +4,8 @@ import pandas as pd
 import torch
 
 from microreserve.families import Fit
-from microreserve.regression.design import Design, Names, encoders_of
-from microreserve.regression.inference import count_parameters, criteria
+from microreserve.nn.design import Design, Names, encoders_of
+from microreserve.nn.inference import count_parameters, criteria
 from microreserve.regression.observed import Sample
 
 

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from microreserve.distributions import Observations
+from microreserve.errors import unknown
 from microreserve.families import Family, Fit
 from microreserve.families.linear import LinearLikelihood
-from microreserve.regression.design import Design
+from microreserve.nn.design import Design
 
 CRITERIA = ("aic", "bic")
 
@@ -23,6 +24,13 @@ def criteria(log_likelihood: float, parameters: int, weight: float) -> dict[str,
         "aic": deviance + 2 * parameters,
         "bic": deviance + math.log(max(weight, 1)) * parameters,
     }
+
+
+def criterion_of(fit: Fit, name: str) -> float:
+    """The "aic" or the "bic" of a constant or linear fit."""
+    if name not in CRITERIA:
+        raise unknown("criterion", name, CRITERIA)
+    return criteria(fit.log_likelihood, count_parameters(fit), fit.weight)[name]
 
 
 def count_parameters(fit: Fit) -> int:

@@ -1,6 +1,6 @@
 """The design matrices of a linear body, one for each list of features."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,10 +8,53 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from microreserve.data.features import Encoder
+from microreserve.data.features import Encoder, Features
 
 Names = Mapping[str, Sequence[str]]  # the features of each driver
 Term = tuple[str, float, float]  # a column's name, centre and scale
+
+
+def by_driver(features: Sequence[str] | Names) -> Names:
+    """Features in that form; a plain list moves the family's main outputs."""
+    given = features if isinstance(features, Mapping) else {"features": features}
+    return {driver: [x] if isinstance(x, str) else list(x) for driver, x in given.items()}
+
+
+@dataclass(frozen=True)
+class ExtendedEncoder(Encoder):
+    """An encoder followed by columns that are `scaled` already, and so are taken as they are.
+
+    A reserve of checkpoint format 1 gives its laws the accident time and the delay in this way.
+    """
+
+    scaled: list[str]
+
+    @classmethod
+    def of(cls, encoder: Encoder, scaled: Sequence[str]) -> Self:
+        return cls(**vars(encoder), scaled=list(scaled))
+
+    @property
+    def names(self) -> list[str]:
+        return [*super().names, *self.scaled]
+
+    def _joined(self, matrix: Tensor, frame: pd.DataFrame) -> Tensor:
+        return torch.cat([matrix, matrix.new_tensor(frame[self.scaled].to_numpy(float))], 1)
+
+    def encode(self, frame: pd.DataFrame, device: torch.device | str = "cpu") -> Features:
+        features = super().encode(frame, device)
+        return Features(self._joined(features.numbers, frame), features.categories)
+
+    def design(self, frame: pd.DataFrame, device: torch.device | str = "cpu") -> Tensor:
+        return self._joined(super().design(frame, device), frame)
+
+    def terms(self) -> list[Term]:
+        return [*super().terms(), *((name, 0.0, 1.0) for name in self.scaled)]
+
+
+def encoder_from_state(state: Mapping[str, Any]) -> Encoder:
+    """The inverse of an encoder's `state`."""
+    encoder = Encoder.from_state(state)
+    return ExtendedEncoder.of(encoder, state["scaled"]) if "scaled" in state else encoder
 
 
 def encoders_of(frame: pd.DataFrame, names: Names, min_count: int = 1) -> dict[str, Encoder]:
@@ -32,6 +75,28 @@ class Design:
         counted = (weight > 0).cpu()
         kept = {name: _independent(each.design(frame)[counted]) for name, each in encoders.items()}
         return cls(dict(encoders), kept)
+
+    @classmethod
+    def whole(cls, encoder: Encoder) -> Self:
+        """Every column of one encoder, for the family's main outputs."""
+        return cls({"features": encoder}, {"features": list(range(len(encoder.terms())))})
+
+    def only(self, drivers: Collection[str]) -> Self:
+        """Without the other drivers."""
+        parts = self.encoders, self.kept
+        chosen: list[Any] = [{k: v for k, v in part.items() if k in drivers} for part in parts]
+        return type(self)(*chosen)
+
+    def encode(self, frame: pd.DataFrame, device: torch.device | str = "cpu") -> Tensor:
+        """All the drivers' matrices, side by side."""
+        none = torch.empty(len(frame), 0, dtype=torch.float64, device=device)
+        return torch.cat([none, *self.matrices(frame, device).values()], 1)
+
+    def split(self, inputs: Tensor) -> dict[str, Tensor]:
+        """The matrices that `encode` joined."""
+        widths = {driver: len(kept) for driver, kept in self.kept.items() if kept}
+        blocks = inputs.split(list(widths.values()), -1) if widths else ()
+        return dict(zip(widths, blocks, strict=True))
 
     def matrices(self, frame: pd.DataFrame, device: torch.device | str) -> dict[str, Tensor]:
         """[rows, columns] for each driver that has any, with no column for the intercept."""
@@ -65,7 +130,7 @@ class Design:
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Self:
         """The inverse of `state`."""
-        encoders = {driver: Encoder.from_state(each) for driver, each in state["encoders"].items()}
+        encoders = {driver: encoder_from_state(each) for driver, each in state["encoders"].items()}
         return cls(encoders, state["kept"])
 
 
