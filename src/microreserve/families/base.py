@@ -1,39 +1,27 @@
 """A family maps unconstrained outputs to a distribution, and knows how to fit itself."""
 
 import dataclasses
-import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor
 
 from microreserve.distributions import Law, Observations
 from microreserve.distributions.likelihood import refuse_rows
 from microreserve.errors import FitError, InputError, unknown
 from microreserve.families.linear import LinearLikelihood
-from microreserve.fitters.em import Ascent
+from microreserve.families.linear import Output as Output
+from microreserve.families.linear import Tensors as Tensors
+from microreserve.fitters.ascent import Ascent, joined
 from microreserve.fitters.newton import newton
 
-Tensors = Mapping[str, Tensor]
-
 FAMILIES: dict[str, type["Family"]] = {}
-
-
-@dataclass(frozen=True)
-class Output:
-    """A named block of unconstrained numbers that a family turns into parameters.
-
-    `driver` names the list of features that moves it: "features", "dispersion" or "shape". With
-    "shared" it is one fitted value for all rows; with "global" it also stays, under a network,
-    where the global fit put it.
-    """
-
-    name: str
-    size: int = 1
-    driver: str = "features"
+FITTERS = ("auto", "em")
 
 
 @dataclass(frozen=True)
@@ -41,7 +29,14 @@ class Fit:
     """A family, with its settings resolved, and the coefficients of each of its outputs.
 
     Each matrix of coefficients is [1 + columns of the design, size], the intercept first. The
-    log-likelihood is without any penalty; `history` is the objective, with it.
+    log-likelihood is without any penalty; `history` is the objective, with it, at the start and
+    after each iteration. The first `em_steps` iterations were the EM's, and it ended at
+    `em_log_likelihood`: without a penalty, and on the rows as they are. With no EM, that is None.
+
+    >>> from microreserve.distributions import Observations
+    >>> fit = get_family("exponential").fit_global(Observations.of([1.0, 2.0, 6.0]))
+    >>> round(float(fit.outputs["mean"].exp()), 6), fit.converged
+    (3.0, True)
     """
 
     family: "Family"
@@ -51,6 +46,8 @@ class Fit:
     converged: bool
     notes: tuple[str, ...] = ()
     history: tuple[float, ...] = ()
+    em_steps: int = 0
+    em_log_likelihood: float | None = None
 
     def __post_init__(self) -> None:
         if not math.isfinite(self.log_likelihood):
@@ -65,6 +62,14 @@ class Fit:
     def loss(self) -> float:
         """The negative log-likelihood for each unit of weight."""
         return -self.log_likelihood / self.weight
+
+    def after(self, earlier: "Fit") -> Self:
+        """This fit, with the record of the EM whose result was its start."""
+        if self.em_steps or not earlier.em_steps:
+            return self
+        record: dict[str, Any] = {"history": joined(earlier.history, self.history)}
+        record |= {key: getattr(earlier, key) for key in ("em_steps", "em_log_likelihood")}
+        return dataclasses.replace(self, **record)
 
     def state(self) -> dict[str, Any]:
         """Tensors and plain values, for a checkpoint."""
@@ -129,6 +134,19 @@ class Family(ABC):
         """How many fitted numbers are settings, not outputs, and so count towards AIC and BIC."""
         return 0
 
+    @property
+    def has_em(self) -> bool:
+        """Whether the family has an EM algorithm, and so takes `fitter="em"`."""
+        return False
+
+    def with_fitter(self, fitter: str) -> Self:
+        """The family that makes all its fits by its EM alone ("em"); for "auto", this one."""
+        if fitter not in FITTERS:
+            raise unknown("fitter", fitter, FITTERS)
+        if fitter == "em" and not self.has_em:
+            raise InputError(f"The {self.name} family has no EM algorithm. {_takers('fitter')}")
+        return self
+
     def fit_global(self, seen: Observations) -> Fit:
         """One law for all rows. Settings left open are chosen here, and stand in `Fit.family`."""
         self.check(seen)
@@ -142,7 +160,7 @@ class Family(ABC):
         start = start or self.fit_global(seen)
         if not any(output.driver in designs for output in start.family.outputs):
             return start
-        return start.family.fit_from(seen, designs, start.coefficients)
+        return start.family.fit_from(seen, designs, start.coefficients).after(start)
 
     def fit_from(self, seen: Observations, designs: Tensors, start: Tensors) -> Fit:
         """Maximise from given coefficients (missing slopes are 0). Override it to use an EM."""
@@ -158,7 +176,12 @@ class Family(ABC):
             notes = (f"The {self.name} fit did not converge.", *notes)
         total = float(likelihood.log_likelihood(coefficients))
         weight = float(likelihood.seen.weight.sum())
-        return Fit(self, coefficients, total, weight, ascent.converged, notes, ascent.history)
+        fit = Fit(self, coefficients, total, weight, ascent.converged, notes, ascent.history)
+        if ascent.em_point is None:
+            return fit
+        if not torch.equal(ascent.em_point, ascent.point):
+            total = float(likelihood.log_likelihood(likelihood.unflatten(ascent.em_point)))
+        return dataclasses.replace(fit, em_steps=ascent.em_steps, em_log_likelihood=total)
 
     def state(self) -> dict[str, Any]:
         """The name and the settings; `get_family(**state)` is the inverse."""
@@ -166,15 +189,52 @@ class Family(ABC):
         return {"name": self.name, **settings}
 
 
+@dataclass(frozen=True)
+class EMFamily(Family):
+    """A family with an EM algorithm, and the setting `fitter`.
+
+    With "auto" the EM climbs to near the maximum, and Newton's method polishes. With "em" it runs
+    alone, to convergence.
+    """
+
+    fitter: str = dataclasses.field(default="auto", kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.fitter not in FITTERS:
+            raise unknown("fitter", self.fitter, FITTERS)
+
+    @property
+    def has_em(self) -> bool:
+        return True
+
+    def with_fitter(self, fitter: str) -> Self:
+        return self if fitter == "auto" else dataclasses.replace(self, fitter=fitter)
+
+    def state(self) -> dict[str, Any]:
+        return {k: v for k, v in super().state().items() if (k, v) != ("fitter", "auto")}
+
+
+def _takers(setting: str) -> str:
+    """A sentence that names the families with this setting, if there are any."""
+    names = [name for name, kind in FAMILIES.items() if setting in signature(kind).parameters]
+    return f'The families that take "{setting}" are: {", ".join(sorted(names))}.' if names else ""
+
+
 def get_family(name: "str | Family", **settings: Any) -> Family:
-    """The family of that name, with those settings. A family is returned as it is."""
+    """The family of that `name`, with those `settings`. A family is returned as it is.
+
+    >>> get_family("pareto", dispersion_floor=2.0)
+    Pareto(dispersion_floor=2.0)
+    """
     if isinstance(name, Family):
         return name
     if name not in FAMILIES:
         raise unknown("family", name, sorted(FAMILIES))
     kind = FAMILIES[name]
-    known = list(inspect.signature(kind).parameters)
+    known = list(signature(kind).parameters)
     for key in settings.keys() - known:
+        if takers := _takers(key):
+            raise InputError(f'The {name} family has no setting "{key}". {takers}')
         if not known:
             raise InputError(f'The {name} family has no settings, so "{key}" cannot be set.')
         raise unknown(f"setting of the {name} family,", key, known)

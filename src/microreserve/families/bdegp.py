@@ -13,11 +13,11 @@ from torch.nn.functional import pad, softplus
 from microreserve.distributions import Law, Observations, bdegp, log_likelihood
 from microreserve.distributions.likelihood import refuse_rows
 from microreserve.errors import InputError, unknown
-from microreserve.families.base import Family, Fit, Output, Tensors
+from microreserve.families.base import EMFamily, Fit, Output, Tensors
 from microreserve.families.linear import LinearLikelihood
 from microreserve.fitters.bdegp_search import Candidate, Frame, Search
-from microreserve.fitters.bdegp_table import weighted_quantiles
-from microreserve.fitters.quasi_newton import quasi_newton
+from microreserve.fitters.newton import newton, secant_derivatives
+from microreserve.fitters.starts import weighted_quantiles
 from microreserve.special import log_gammainc
 
 _ATOMS = (0, 1, 2, 4, 8, 15)
@@ -25,7 +25,7 @@ _LEVELS = (0.05, 0.6, 0.85, 0.95, 0.99)  # quantiles: where a blend may start, t
 
 
 @dataclass(frozen=True, kw_only=True)
-class BDEGP(Family):
+class BDEGP(EMFamily):
     """`atoms`, `components`, `threshold` and `bandwidth` are the paper's n, m, kappa and epsilon.
 
     Whatever is None, the Erlang `shapes` included, the global fit chooses by AIC. `link` maps
@@ -43,6 +43,7 @@ class BDEGP(Family):
     link: Literal["log", "softplus"] = "log"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.link not in ("log", "softplus"):
             raise unknown("link", self.link, ["log", "softplus"])
         for name in ("atoms", "components"):
@@ -183,7 +184,15 @@ class BDEGP(Family):
             law = family.distribution(family._from_table(point))
             return torch.stack([log_likelihood(law, part).sum() for part in parts]).sum()
 
-        ascent = quasi_newton(objective, *search.hessian(candidate), tolerance=1e-4)
+        point, hessian = search.hessian(candidate)
+        ascent = newton(
+            objective,
+            point,
+            secant_derivatives(objective, hessian),
+            tolerance=1e-4,
+            iterations=500,
+            longest_step=3,
+        )
         likelihood = LinearLikelihood(family, seen, {})
         outputs = {name: x[None] for name, x in family._from_table(ascent.point).items()}
         return family.finish(likelihood, replace(ascent, point=likelihood.flatten(outputs)))

@@ -17,7 +17,7 @@ from microreserve.families.base import Family, Fit, Output, Tensors
 from microreserve.families.gb2 import GB2
 from microreserve.families.linear import LinearLikelihood
 from microreserve.families.regular import heavy_tail, moments
-from microreserve.fitters.em import Ascent
+from microreserve.fitters.ascent import Ascent
 from microreserve.fitters.newton import newton
 
 _GROUP = GB2()

@@ -1,21 +1,52 @@
 """The one loss as a function of the coefficients of a constant or linear body."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Generic, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from microreserve.distributions import Observations, log_likelihood
+from microreserve.distributions import Law, Observations, log_likelihood
 
-if TYPE_CHECKING:
-    from microreserve.families.base import Family, Output
+Tensors = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Output:
+    """A named block of unconstrained numbers that a family turns into parameters.
+
+    `driver` names the list of features that moves it: "features", "dispersion" or "shape". With
+    "shared" it is one fitted value for all rows; with "global" it also stays, under a network,
+    where the global fit put it.
+
+    >>> Output("spread", driver="dispersion")
+    Output(name='spread', size=1, driver='dispersion')
+    """
+
+    name: str
+    size: int = 1
+    driver: str = "features"
+
+
+class Parametric(Protocol):
+    """What the likelihood needs of a family."""
+
+    @property
+    def outputs(self) -> tuple[Output, ...]: ...
+
+    def distribution(self, outputs: Tensors, exposure: Tensor | None = None) -> Law: ...
+
+    def log_prior(self, coefficients: Tensors) -> Tensor | float: ...
+
+
+Kind = TypeVar("Kind", bound=Parametric)
 
 
 def linear_outputs(
-    outputs: Sequence["Output"], coefficients: Mapping[str, Tensor], designs: Mapping[str, Tensor]
+    outputs: Sequence[Output], coefficients: Tensors, designs: Tensors
 ) -> dict[str, Tensor]:
     """Each output's intercept plus its design times its slopes; with no design, the intercept."""
     values = {}
@@ -25,13 +56,13 @@ def linear_outputs(
     return values
 
 
-class LinearLikelihood:
+class LinearLikelihood(Generic[Kind]):
     """The penalised log-likelihood and its derivatives in one flat vector of coefficients.
 
     The vector runs over outputs, then the numbers of an output, then intercept and slopes.
     """
 
-    def __init__(self, family: "Family", seen: Observations, designs: Mapping[str, Tensor]) -> None:
+    def __init__(self, family: Kind, seen: Observations, designs: Tensors) -> None:
         self.family, self.seen = family, seen
         drivers = {output.driver for output in family.outputs}
         self.designs = {driver: x for driver, x in designs.items() if driver in drivers}
@@ -42,7 +73,7 @@ class LinearLikelihood:
             for output in family.outputs
         ]
 
-    def flatten(self, coefficients: Mapping[str, Tensor]) -> Tensor:
+    def flatten(self, coefficients: Tensors) -> Tensor:
         """The flat vector; a matrix of intercepts alone gets slopes of 0."""
         blocks = []
         for output, width in zip(self.family.outputs, self.widths, strict=True):
@@ -59,14 +90,14 @@ class LinearLikelihood:
             for (output, width), block in zip(sized, blocks, strict=True)
         }
 
-    def outputs(self, coefficients: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def outputs(self, coefficients: Tensors) -> dict[str, Tensor]:
         """The outputs of the rows."""
         return linear_outputs(self.family.outputs, coefficients, self.designs)
 
-    def _total(self, outputs: Mapping[str, Tensor], part: Observations) -> Tensor:
+    def _total(self, outputs: Tensors, part: Observations) -> Tensor:
         return log_likelihood(self.family.distribution(outputs, part.exposure), part).sum()
 
-    def log_likelihood(self, coefficients: Mapping[str, Tensor]) -> Tensor:
+    def log_likelihood(self, coefficients: Tensors) -> Tensor:
         """The total, without the penalty."""
         outputs = self.outputs(coefficients)
         return torch.stack([self._total(outputs, part) for part in self.parts]).sum()

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,17 +10,18 @@ from torch import Tensor
 
 from microreserve.distributions import Law, Observations
 from microreserve.distributions import mixed_exponential as laws
-from microreserve.errors import FitError, InputError
-from microreserve.families.base import Fit, Output, Tensors
+from microreserve.errors import InputError
+from microreserve.families.base import EMFamily, Fit, Output, Tensors
 from microreserve.families.baselines import DISPERSION, MEAN, Exponential
 from microreserve.families.linear import LinearLikelihood
 from microreserve.families.regular import RegularFamily, heavy_tail, moments, pack, take
 from microreserve.fitters import mixed_exponential as steps
-from microreserve.fitters.em import Ascent, run_em
-from microreserve.fitters.newton import newton
+from microreserve.fitters.ascent import Ascent
+from microreserve.fitters.em import run_em
+from microreserve.fitters.newton import newton, newton_step
 
 
-class MixedExponential(RegularFamily):
+class MixedExponential(EMFamily, RegularFamily):
     """Y = mean Z E, where E is a unit exponential and the mixing variable Z has mean 1."""
 
     outputs: tuple[Output, ...] = (MEAN, DISPERSION)
@@ -54,12 +55,14 @@ class MixedExponential(RegularFamily):
         )
 
     def fit_from(self, seen: Observations, designs: Tensors, start: Tensors) -> Fit:
-        """A few rounds of EM, which is sure but slows down; then Newton's method to the end."""
+        """The EM, which is sure but slows down; by default, Newton's method then polishes."""
         likelihood = LinearLikelihood(self, seen, designs)
         point = likelihood.flatten(start)
-        rough = self.em(likelihood, point, tolerance=1.0, iterations=2, accelerate=False)
-        ascent = newton(likelihood.objective, rough.point, likelihood.derivatives)
-        return self.finish(likelihood, replace(ascent, history=rough.history + ascent.history[1:]))
+        if self.fitter == "em":
+            return self.finish(likelihood, self.em(likelihood, point, tolerance=1e-5))
+        near = self.em(likelihood, point, tolerance=1.0, iterations=20)
+        polish = newton(likelihood.objective, near.point, likelihood.derivatives)
+        return self.finish(likelihood, near.then(polish))
 
     def em(self, likelihood: LinearLikelihood, start: Tensor, **settings: Any) -> Ascent:
         """The paper's EM from a flat vector of coefficients; `settings` go to `run_em`."""
@@ -73,10 +76,9 @@ class MixedExponential(RegularFamily):
             mean, mixing = take(outputs, "mean")[0].exp(), self.mixing(outputs)
             expected = steps.expect(self.distribution(outputs), mean, mixing, seen)
             q = _QFunction(self, likelihood, expected)
-            try:  # Q has no cross terms, so one Newton step is eqs. 24 and 27 together
-                return objective, newton(q.objective, point, q.derivatives, iterations=1).point
-            except FitError:  # the unseen claims are too many to count: EM can go no further
-                return objective, point
+            # Q has no cross terms, so one Newton step is eqs. 24 and 27 together.
+            moved, _ = newton_step(q.objective, point, *q.derivatives(point), longest_step=5)
+            return objective, moved
 
         return run_em(step, start, **settings)
 
@@ -108,6 +110,7 @@ class Pareto(MixedExponential):
     dispersion_floor: float = 1.0
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         floor = self.dispersion_floor
         if not (isinstance(floor, int | float) and 0 <= floor <= 2):
             raise InputError(f"family.dispersion_floor must be from 0 to 2, not {floor!r}.")

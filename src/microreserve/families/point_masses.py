@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from microreserve.distributions.likelihood import RowError
 from microreserve.distributions.mixture import Mixture
 from microreserve.errors import InputError
 from microreserve.families.base import Family, Fit, Output, Tensors, get_family
+from microreserve.families.linear import LinearLikelihood
 
 MASS = "point_mass"
 _DEVIATION = 10.0  # of the normal prior on each logit's coefficients, which keeps them finite
@@ -81,6 +82,13 @@ class PointMasses(Family):
     def hidden_parameters(self) -> int:
         return self.base.hidden_parameters
 
+    @property
+    def has_em(self) -> bool:
+        return self.base.has_em
+
+    def with_fitter(self, fitter: str) -> Self:
+        return replace(self, base=self.base.with_fitter(fitter))
+
     def distribution(self, outputs: Tensors, exposure: Tensor | None = None) -> Mixture:
         logits = torch.nn.functional.pad(outputs[MASS], (0, 1))
         atoms = Dirac(logits.new_tensor(self.values), validate_args=False)
@@ -145,11 +153,22 @@ class PointMasses(Family):
         choice = self._choice.fit_from(choices, designs, start)
         coefficients = {**body.coefficients, **choice.coefficients}
         if family._tied(seen, body):
-            return Family.fit_from(family, seen, designs, coefficients)
-        total = body.log_likelihood + choice.log_likelihood
-        history = tuple(value + choice.history[-1] for value in body.history)
-        converged, notes = body.converged and choice.converged, body.notes + choice.notes
-        return Fit(family, coefficients, total, choice.weight, converged, notes, history)
+            likelihood = LinearLikelihood(family, seen, designs)
+            apart = float(likelihood.log_likelihood(coefficients))
+            together = Family.fit_from(family, seen, designs, coefficients)
+            return together.after(replace(body, em_log_likelihood=apart))
+        by_em = body.em_log_likelihood
+        return replace(
+            body,
+            family=family,
+            coefficients=coefficients,
+            log_likelihood=body.log_likelihood + choice.log_likelihood,
+            weight=choice.weight,
+            converged=body.converged and choice.converged,
+            notes=body.notes + choice.notes,
+            history=tuple(value + choice.history[-1] for value in body.history),
+            em_log_likelihood=None if by_em is None else by_em + choice.log_likelihood,
+        )
 
     def _tied(self, seen: Observations, body: Fit) -> bool:
         """Whether some row is truncated, or may or may not be on a point mass."""

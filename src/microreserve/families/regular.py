@@ -9,7 +9,7 @@ from microreserve.distributions import Observations
 from microreserve.errors import InputError
 from microreserve.families.base import Family, Fit, Tensors
 from microreserve.families.linear import LinearLikelihood
-from microreserve.fitters.em import Ascent
+from microreserve.fitters.ascent import Ascent
 from microreserve.fitters.newton import inverse_curvature
 
 _LOOSE = 30.0  # a standard error, on the scale of a link, beyond which an estimate means nothing

@@ -12,18 +12,19 @@ from microreserve.distributions.mixture import Mixture
 from microreserve.distributions.scaled import Scaled
 from microreserve.distributions.transformed_gamma import box_cox
 from microreserve.errors import InputError
-from microreserve.families.base import Family, Fit, Output, Tensors
+from microreserve.families.base import EMFamily, Fit, Output, Tensors
 from microreserve.families.linear import LinearLikelihood
 from microreserve.fitters.experts import PIVOT, expert_law
 from microreserve.fitters.gated import SLOTS, Coefficients, GatedLikelihood, Prior
-from microreserve.fitters.gated_data import Designs, in_unit, terms_of, weighted_quantiles
+from microreserve.fitters.gated_data import Designs, in_unit, terms_of
 from microreserve.fitters.gated_search import Search, clustered_moments
+from microreserve.fitters.starts import weighted_quantiles
 
 _ROWS_AN_EXPERT = 10  # the fewest, where their number is chosen
 
 
 @dataclass(frozen=True)
-class TGLRMoE(Family):
+class TGLRMoE(EMFamily):
     """A mixture of gammas for ((1 + y / unit)^power - 1) / power, its weights moved by features.
 
     `components`, `power` and `unit` are found from the data unless given; `unit=1` is the paper's
@@ -46,6 +47,7 @@ class TGLRMoE(Family):
     name = "tg-lrmoe"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for key in ("components", "max_components", "starts"):
             value = getattr(self, key)
             if value is not None and not (isinstance(value, int) and 1 <= value <= 50):
@@ -153,9 +155,7 @@ class TGLRMoE(Family):
         known = (seen.typical > 0) & seen.typical.isfinite() & (seen.weight > 0)
         if not known.any():
             raise InputError("The tg-lrmoe family needs at least one positive value to fit.")
-        median = weighted_quantiles(
-            seen.typical[known], seen.weight[known], seen.weight.new_full((1,), 0.5)
-        )
+        median = weighted_quantiles(seen.typical[known], seen.weight[known], [0.5])
         return replace(self, unit=self.unit or float(median) / PIVOT)
 
     def _prepared(self, seen: Observations, designs: Tensors) -> tuple[Observations, Designs]:

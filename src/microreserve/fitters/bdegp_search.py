@@ -11,7 +11,8 @@ from torch import Tensor
 
 from microreserve.distributions import Observations
 from microreserve.errors import FitError
-from microreserve.fitters.bdegp_table import Bins, Structure, Table, weighted_quantiles
+from microreserve.fitters.bdegp_table import Bins, Structure, Table
+from microreserve.fitters.starts import weighted_quantiles
 
 _MOST_ERLANGS = 6  # when their number is left open
 _LARGEST_SHAPE = 150

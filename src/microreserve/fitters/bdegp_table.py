@@ -16,6 +16,7 @@ from torch import Tensor
 from microreserve.distributions import Observations
 from microreserve.distributions.blended import blending_maps
 from microreserve.distributions.likelihood import distinct_rows
+from microreserve.fitters.starts import weighted_quantiles
 
 _RESOLUTION = 1e-14  # the least mass that a difference of plain cdfs can tell from 0
 
@@ -27,14 +28,6 @@ class Structure(NamedTuple):
     shapes: tuple[int, ...]
     threshold: float
     bandwidth: float
-
-
-def weighted_quantiles(values: Tensor, weight: Tensor, levels: Sequence[float]) -> Tensor:
-    """Quantiles that are themselves among the values."""
-    values, order = values.sort()
-    total = weight[order].cumsum(0)
-    wanted = values.new_tensor(levels) * total[-1]
-    return values[torch.searchsorted(total, wanted).clamp(max=len(values) - 1)]
 
 
 class Bins:

@@ -2,28 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from microreserve.errors import FitError
+from microreserve.fitters.ascent import Ascent
 
 Step = Callable[[Tensor], tuple[float, Tensor]]
-
-
-@dataclass(frozen=True)
-class Ascent:
-    """Where a maximisation ended, and the objective at each iteration on the way."""
-
-    point: Tensor
-    converged: bool
-    history: tuple[float, ...]
-
-    @property
-    def objective(self) -> float:
-        """The objective at `point`."""
-        return self.history[-1]
 
 
 def run_em(
@@ -45,12 +31,12 @@ def run_em(
     point, (objective, following) = start, step(start)
     if not math.isfinite(objective):
         raise FitError("The likelihood is not finite at the starting values.")
-    history, reach = [objective], 4.0
+    history, reach, converged = [objective], 4.0, False
     for _ in range(iterations):
         candidate, (value, after) = following, step(following)
         if not value >= history[-1]:
-            rounding = tolerance + 1e-12 * abs(history[-1])
-            return Ascent(point, history[-1] - value < rounding, tuple(history))
+            converged = history[-1] - value < tolerance + 1e-12 * abs(history[-1])  # by rounding
+            break
         if accelerate:
             first, bend = candidate - point, after - 2 * candidate + point
             ratio = float(torch.linalg.vector_norm(first) / torch.linalg.vector_norm(bend))
@@ -66,6 +52,6 @@ def run_em(
                     candidate, value, after = jump, landed, onward
         point, following = candidate, after
         history.append(value)
-        if value - history[-2] < tolerance:
-            return Ascent(point, True, tuple(history))
-    return Ascent(point, False, tuple(history))
+        if converged := value - history[-2] < tolerance:
+            break
+    return Ascent(point, converged, tuple(history), len(history) - 1, point)

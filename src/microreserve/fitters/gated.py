@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from microreserve.distributions.likelihood import Interval
-from microreserve.fitters.em import Ascent, run_em
+from microreserve.fitters.ascent import Ascent
+from microreserve.fitters.em import run_em
 from microreserve.fitters.experts import Masses, masses
-from microreserve.fitters.newton import backtrack, inverse_curvature, newton
+from microreserve.fitters.newton import newton, newton_step
 
 # Matrices [1 + columns, experts] for these, with a logit for every expert, and "power" [1, 1].
 Coefficients = dict[str, Tensor]
@@ -191,14 +192,19 @@ class GatedLikelihood:
         labels, reached = self.memberships(point), float(self.objective(point))
         for block in slice(self.sizes[0]), slice(self.sizes[0], None):
             value, gradient, hessian = self.derivatives(point, labels)
-            if not (value + gradient.sum() + hessian.sum()).isfinite():
-                break
-            step = torch.zeros_like(point)
-            step[block] = inverse_curvature(hessian[block, block]) @ gradient[block]
-            step = step * (2 / step.abs().max()).clamp(max=1)
-            if step @ gradient > 1e-13 * value.abs():
-                found = backtrack(lambda x: self.objective(x, labels), point, step, float(value))
-                point = found[0] if found else point
+
+            def placed(part: Tensor, point: Tensor = point, block: slice = block) -> Tensor:
+                return point.slice_scatter(part, 0, block.start, block.stop)
+
+            moved, _ = newton_step(
+                lambda part: self.objective(placed(part), labels),
+                point[block],
+                value,
+                gradient[block],
+                hessian[block, block],
+                longest_step=2,
+            )
+            point = placed(moved)
         return reached, point
 
     def maximise(

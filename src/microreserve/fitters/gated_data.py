@@ -24,15 +24,6 @@ def in_unit(seen: Observations, unit: float) -> Observations:
     return replace(seen, value=convert(seen.value), window=convert(seen.window))
 
 
-def weighted_quantiles(values: Tensor, weight: Tensor, levels: Tensor) -> Tensor:
-    """The first value at which the share of the weight passes each level."""
-    values, order = values.sort()
-    running = weight[order].cumsum(0)
-    # The nudge keeps a level that falls on a step from being settled by rounding.
-    places = torch.searchsorted(running, levels * running[-1] * (1 - 1e-9))
-    return values[places.clamp(max=len(values) - 1)]
-
-
 def terms_of(seen: Observations, designs: Designs, bin_width: float = 0.0) -> list[Term]:
     """The terms of the likelihood. With `bin_width`, values that close in logs are merged."""
     everyone = torch.arange(len(seen), device=seen.weight.device)

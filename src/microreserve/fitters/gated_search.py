@@ -11,7 +11,8 @@ from microreserve.distributions import Observations
 from microreserve.errors import FitError
 from microreserve.fitters.experts import log_transform
 from microreserve.fitters.gated import SLOTS, Coefficients, GatedLikelihood, Prior, Term
-from microreserve.fitters.gated_data import Designs, terms_of, thinned, weighted_quantiles
+from microreserve.fitters.gated_data import Designs, terms_of, thinned
+from microreserve.fitters.starts import kmeans, weighted_quantiles
 
 SEARCH_ROWS = 10_000
 POLISH_ROWS = 50_000  # on which the winner is improved, to save steps on all the rows
@@ -23,16 +24,9 @@ def clustered_moments(values: Tensor, weight: Tensor, count: int, power: float) 
     logs = values.log()
     levels = (torch.arange(count, dtype=logs.dtype, device=logs.device) + 0.5) / count
     centres = weighted_quantiles(logs, weight, levels)
+    membership = kmeans(logs[:, None], centres[:, None], weight, rounds=8, blur=1e-3)
     t = log_transform(values, power).exp()
-    for _ in range(8):
-        cluster = torch.bucketize(logs, (centres[1:] + centres[:-1]) / 2 + 1e-9)
-        mass = torch.bincount(cluster, weight, count)
-        centres = (torch.bincount(cluster, weight * logs, count) + 1e-6 * centres) / (mass + 1e-6)
-    # Every cluster gets a little of all the rows, so that none is empty or without spread.
-    mass, first, second = (
-        torch.bincount(cluster, weight * t**order, count) + 1e-3 * (weight @ t**order)
-        for order in range(3)
-    )
+    mass, first, second = (membership @ t**order for order in range(3))
     mean = first / mass
     shape = (1 / (second / mass / mean**2 - 1).clamp(1 / 500, 5)).log()
     start = {"gating": mass.log() - mass.log().mean(), "location": mean.log(), "shape": shape}

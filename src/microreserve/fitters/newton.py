@@ -1,4 +1,4 @@
-"""Newton's method, made safe away from the maximum."""
+"""The one Newton solver, made safe away from the maximum, and the sources of its derivatives."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from microreserve.errors import FitError
-from microreserve.fitters.em import Ascent
+from microreserve.fitters.ascent import Ascent
 
 Objective = Callable[[Tensor], Tensor]
 Derivatives = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -36,6 +36,34 @@ def autograd_derivatives(objective: Objective) -> Derivatives:
     return derivatives
 
 
+def secant_derivatives(objective: Objective, hessian: Tensor) -> Derivatives:
+    """Autograd's gradient, with a rough `hessian` that BFGS's update mends from call to call.
+
+    It serves an objective whose own Hessian is dear.
+    """
+    curvature = torch.linalg.inv(inverse_curvature(hessian))
+    last: tuple[Tensor, Tensor] | None = None
+
+    def derivatives(point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        nonlocal curvature, last
+        with torch.enable_grad():
+            leaf = point.detach().requires_grad_()
+            value = objective(leaf)
+            (gradient,) = torch.autograd.grad(value, leaf)
+        if last is not None:
+            step, change = point - last[0], last[1] - gradient
+            if step @ change > 0:
+                expected = curvature @ step
+                curvature = curvature + change.outer(change) / (step @ change)
+                curvature = curvature - expected.outer(expected) / (step @ expected)
+            else:  # the slope is steepening, so the step was too short
+                curvature = curvature / 3
+        last = point, gradient
+        return value.detach(), gradient, -curvature
+
+    return derivatives
+
+
 def newton(
     objective: Objective,
     start: Tensor,
@@ -55,37 +83,76 @@ def newton(
             if len(history) == 1:
                 raise FitError("The likelihood is not finite at the starting values.")
             return Ascent(point, False, tuple(history))
-        step = inverse_curvature(hessian) @ gradient
-        promised = float(step @ gradient) / 2
+        step, promised = _propose(gradient, hessian, longest_step)
         if promised < tolerance:
             return Ascent(point, True, tuple(history))
-        if float(step.abs().max()) > longest_step:
-            step = _damped(gradient, hessian, longest_step)
-        found = backtrack(objective, point, step, history[-1])
-        if found is None:  # nothing higher: fine if what was promised is lost in rounding
-            return Ascent(point, promised < 1e-4 + 1e-11 * abs(history[-1]), tuple(history))
-        point, reached = found
-        if reached - history[-1] < tolerance and promised < 1e-3:  # creeping along a boundary
-            return Ascent(point, True, (*history, reached))
-    return Ascent(point, False, (*history, reached))
+        point, reached = _cut_back(objective, point, value, gradient, step)
+        if reached == value:  # nothing higher: fine if what was promised is lost in rounding
+            return Ascent(point, bool(promised < 1e-4 + 1e-11 * value.abs()), tuple(history))
+        if reached - value < tolerance and promised < 1e-3:  # creeping along a boundary
+            return Ascent(point, True, (*history, float(reached)))
+    return Ascent(point, False, (*history, float(reached)))
+
+
+def newton_step(
+    objective: Objective,
+    point: Tensor,
+    value: Tensor,
+    gradient: Tensor,
+    hessian: Tensor,
+    *,
+    longest_step: float = math.inf,
+    tolerance: float = 0.0,
+) -> tuple[Tensor, Tensor]:
+    """One step of `newton` for each of a batch of points [..., parameters], and its objective.
+
+    It is the M-step of the EMs. A point stays where it is if its derivatives are not finite, or
+    if the step promises less than `tolerance`.
+    """
+    broken = ~(hessian.sum((-2, -1)) + gradient.sum(-1)).isfinite()
+    if broken.any():
+        gradient = gradient.masked_fill(broken[..., None], 0)
+        hessian = hessian.masked_fill(broken[..., None, None], 0)
+    step, _ = _propose(gradient, hessian, longest_step)
+    return _cut_back(objective, point, value, gradient, step, tolerance)
+
+
+def _propose(gradient: Tensor, hessian: Tensor, longest: float) -> tuple[Tensor, Tensor]:
+    """Newton's step, or Levenberg's where that is too long; and the rise that Newton's promises."""
+    step = (inverse_curvature(hessian) @ gradient[..., None])[..., 0]
+    promised = (step * gradient).sum(-1) / 2
+    if (long := step.abs().amax(-1) > longest).any():
+        step[long] = _damped(gradient[long], hessian[long], longest)
+    return step, promised
 
 
 def _damped(gradient: Tensor, hessian: Tensor, longest: float) -> Tensor:
-    """Levenberg's step that is short enough: flat directions give way, steep ones do not."""
+    """Levenberg's steps that are short enough: flat directions give way, steep ones do not."""
     values, vectors = torch.linalg.eigh(-hessian)
-    dampings = gradient.norm() / longest * 0.5 ** torch.arange(60, device=gradient.device)
-    steps = ((gradient @ vectors) / (values.abs() + dampings[:, None])) @ vectors.T
-    return steps[max(int((steps.abs().amax(1) <= longest).cumprod(0).sum()) - 1, 0)]
+    halvings = 0.5 ** torch.arange(60, device=gradient.device)[:, None]
+    dampings = gradient.norm(dim=1)[:, None, None] / longest * halvings
+    steps = (gradient[:, None] @ vectors / (values.abs()[:, None] + dampings)) @ vectors.mT
+    last = ((steps.abs().amax(2) <= longest).cumprod(1).sum(1) - 1).clamp(min=0)
+    return steps.take_along_dim(last[:, None, None], 1)[:, 0]
 
 
-def backtrack(
-    objective: Objective, point: Tensor, step: Tensor, floor: float
-) -> tuple[Tensor, float] | None:
-    """The first of a step and its halvings that rises above `floor`, with its value."""
+def _cut_back(
+    objective: Objective,
+    point: Tensor,
+    value: Tensor,
+    gradient: Tensor,
+    step: Tensor,
+    tolerance: float = 0.0,
+) -> tuple[Tensor, Tensor]:
+    """The first of each step and its halvings that rises above `value`, and the objective there."""
+    promised, least = (step * gradient).sum(-1) / 2, tolerance + 1e-15 * value.abs()
     with torch.no_grad():
-        for halvings in range(30):
-            candidate = point + step * 0.5**halvings
-            value = float(objective(candidate))
-            if math.isfinite(value) and value > floor:
-                return candidate, value
-    return None
+        for _ in range(30):
+            if not (waiting := promised > least).any():
+                break
+            reached = objective(point + step)
+            risen = waiting & (reached > value) & (reached < math.inf)
+            point = torch.where(risen[..., None], point + step, point)
+            value = torch.where(risen, reached, value)
+            step, promised = step / 2, promised.masked_fill(risen, 0) / 2
+    return point, value
