@@ -8,7 +8,13 @@ from functools import partial
 from typing import TypeVar
 
 from microreserve.data.limits import Limits, in_force
-from microreserve.errors import FitError, InputError, MicroreserveWarning
+from microreserve.errors import (
+    FitError,
+    InputError,
+    MicroreserveWarning,
+    at_command,
+    command_wording,
+)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -34,7 +40,7 @@ def map_jobs(
     """
     if jobs < 1 and jobs != -1:
         raise InputError(f"jobs must be 1 or more, or -1 for one on each core, not {jobs}.")
-    job = partial(_alone, function, in_force())
+    job = partial(_alone, function, in_force(), at_command())
     numbered = list(enumerate(items))
     ended = []
     for each in _on_dask(job, numbered, scheduler) if scheduler else _on_cores(job, numbered, jobs):
@@ -48,12 +54,12 @@ def map_jobs(
 
 
 def _alone(
-    function: Callable[[Item], Result], limits: Limits, numbered: tuple[int, Item]
+    function: Callable[[Item], Result], limits: Limits, command: bool, numbered: tuple[int, Item]
 ) -> tuple[int, Result, list[str]]:
     import torch
     from threadpoolctl import threadpool_limits
 
-    with _turn, limits, warnings.catch_warnings(record=True) as caught:
+    with _turn, limits, command_wording(command), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MicroreserveWarning)
         threads = torch.get_num_threads()
         try:

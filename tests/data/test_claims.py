@@ -36,7 +36,7 @@ def test_a_bad_row_is_set_aside_with_its_line_and_reason(write, listing, column,
     assert (claims.rows_read, claims.rejected["line"].tolist()) == (100, [11])
     assert reason in claims.rejected["reason"][0]
     assert claims.rejected["line (file)"][0] == listing.line[7]
-    with pytest.raises(InputError, match=r"line 11: .*\n.*--strict"):
+    with pytest.raises(InputError, match=r"line 11: .*\n.*strict=True"):
         read_claims(path, strict=True)
 
 
@@ -82,13 +82,13 @@ def test_a_column_that_was_not_chosen_does_not_take_a_role(listing):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"accident": "acident date"}, 'Did you mean "accident_date".*--accident'),
+        ({"accident": "acident date"}, 'Did you mean "accident_date".*`accident`'),
         ({"amount": "paid"}, 'Unknown column "paid"'),
         ({"categorical": ["lines"]}, 'Did you mean "line"'),
         ({"report": "accident_date"}, "named as both"),
         ({"accident": "report_date", "report": "accident_date"}, "swapped"),
         ({"accident": "line"}, "cannot be read as a date"),
-        ({"since": "2030-01-01"}, "earlier --since"),
+        ({"since": "2030-01-01"}, "earlier `since`"),
         ({"since": "01/02/2020"}, "not one clear date"),
     ],
 )
@@ -129,7 +129,7 @@ def test_a_cut_by_report_date_is_told_from_a_whole_file(mean_delay):
     frame = frame[frame.report_date < "2020-01-01"]
     assert read_claims(frame).warnings == []
     cut = read_claims(frame[frame.report_date >= "2013-01-01"])
-    assert "--since 2013-01-0" in cut.warnings[0]
+    assert 'reported_since="2013-01-0' in cut.warnings[0]
 
 
 def test_lone_dates_far_from_the_rest_are_warned_of(listing):

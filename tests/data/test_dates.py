@@ -56,7 +56,7 @@ def test_the_other_column_and_the_order_of_events_are_evidence():
 
 @pytest.mark.parametrize("date_format", ["%d/%m/%Y", "DD/MM/YYYY", "%d.%m.%y"])
 def test_two_readings_are_refused_until_the_format_is_named(date_format):
-    with pytest.raises(InputError, match=r"2021-02-01 or 2021-01-02.*--date-format %d/%m/%Y"):
+    with pytest.raises(InputError, match=r"2021-02-01 or 2021-01-02.*date_format=.%d/%m/%Y"):
         claims(["01/02/2021"], ["03/04/2021"])
     read = claims(["01/02/2021"], ["2021-04-03"], date_format=date_format)
     assert read.frame.iloc[0].tolist() == [pd.Timestamp("2021-02-01"), pd.Timestamp("2021-04-03")]
@@ -70,7 +70,7 @@ def test_a_few_early_reports_do_not_turn_months_into_days_of_january(listing):
 
 
 def test_one_slip_does_not_settle_a_long_file():
-    with pytest.raises(InputError, match="--date-format"):
+    with pytest.raises(InputError, match="date_format"):
         claims(["01/02/2021"] * 200 + ["01/13/2021"], ["01/03/2021"] * 201)
 
 

@@ -182,7 +182,7 @@ def test_an_open_file():
 def test_code_pages(write):
     western = read_table(write("city,x\nZürich,1\n".encode() + "Zürich,2\n".encode("cp1252")))
     assert western["city"].tolist() == ["Zürich"] * 2
-    assert "--encoding" in western.warnings[0]
+    assert "`encoding`" in western.warnings[0]
     path = write("\n".join(["город,сумма", "Кызыл,1"]).encode("cp1251"))
     assert read_table(path, encoding="cp1251")["город"][0] == "Кызыл"
     assert read_table(path, numeric=["Сумма"])["город"][0] == "Кызыл"

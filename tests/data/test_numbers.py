@@ -80,7 +80,7 @@ def test_the_decimal_mark_comes_from_the_column_then_the_file(
     ],
 )
 def test_an_ambiguous_mark_is_refused_until_it_is_named(write, cells, separator):
-    with pytest.raises(InputError, match=r'line 2, column "x": "1\.234".*--decimal'):
+    with pytest.raises(InputError, match=r'line 2, column "x": "1\.234".*decimal='):
         table(write, cells, separator)
     assert table(write, cells, separator, decimal=",")["x"][0] == 1234
     assert table(write, cells, separator, decimal=".")["x"][0] == 1.234

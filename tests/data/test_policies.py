@@ -73,7 +73,7 @@ def test_unmatched_claims_count_towards_the_same_five_percent(listing):
     assert list(matched.rejected) == list(claims.rejected)
     with pytest.raises(InputError, match=r'policy "0" is not among.*\n6 of 100'):
         match_policies(claims, read_policies(yearly(range(3, 100))))
-    with pytest.raises(InputError, match="--policy-id"):
+    with pytest.raises(InputError, match="`policy_id`"):
         match_policies(read_claims(listing), read_policies(yearly([1])))
 
 

@@ -18,7 +18,7 @@ from microreserve.cli.commands import COMMANDS, FAILURES, command, configure, ex
 from microreserve.cli.config import BaseConfig, Flag
 from microreserve.cli.sections import make_limits
 from microreserve.cli.settings import Settings, merged, read_assignment, read_settings
-from microreserve.errors import InputError
+from microreserve.errors import InputError, command_wording
 from microreserve.text import printable
 
 
@@ -141,7 +141,7 @@ def _plainly(debug: bool) -> Iterator[None]:
     """No library noise and no traceback; a request to end the process is taken as Ctrl-C is."""
     handler = signal.signal(signal.SIGTERM, _terminate)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), command_wording():
             if not debug:
                 warnings.simplefilter("ignore")
                 logging.disable(logging.CRITICAL)

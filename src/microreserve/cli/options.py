@@ -27,6 +27,14 @@ def _month(value: Any) -> Any:
     raise unknown("month", value, MONTHS.split())
 
 
+def _none_is_false(value: Any) -> Any:
+    return False if isinstance(value, str) and value.lower() == "none" else value
+
+
+OrNone = BeforeValidator(_none_is_false)  # `--count none` is Python's `count=False`
+Column = Annotated[str | Literal[False] | None, OrNone]
+
+
 class ReadingFiles(BaseConfig):
     """How to read any table."""
 
@@ -68,6 +76,15 @@ class ReadingClaims(ReadingFiles):
     amount: str | None = option(
         None, "--amount", "COL", "The amounts.  [default: amount, if there is one]"
     )
+    claim_id: Column = option(
+        None, "--claim-id", "COL", "Rows that share it are one claim.  [default: claim_id, or none]"
+    )
+    close: Column = option(
+        None, "--close", "COL", "The dates of closing.  [default: close_date, or none]"
+    )
+    count: Column = option(
+        None, "--count", "COL", "The number of claims that each row stands for, or none."
+    )
     policies: InputFile | None = option(
         None, "--policies", "FILE", "The policies, with policy_id, start_date and end_date."
     )
@@ -75,6 +92,9 @@ class ReadingClaims(ReadingFiles):
         None, "--policy-id", "COL", "The policy, in both files.  [default: policy_id]"
     )
     since: Day | None = option(None, "--since", "DATE", "The first accident date to use.")
+    reported_since: Annotated[Day | Literal[False] | None, OrNone] = option(
+        None, "--reported-since", "DATE", "The file lacks all earlier reports; none if it is whole."
+    )
     # The columns and the sheet of the policies, where they do not have the default names.
     policy_start: str | None = None
     policy_end: str | None = None
@@ -87,7 +107,8 @@ class ReadingClaims(ReadingFiles):
         """The claims in `path`. The user's options override the reader's `saved` arguments."""
         from microreserve.data import read_claims
 
-        keys = ("accident", "report", "amount", "since", "sheet", "categorical")
+        columns = ("accident", "report", "amount", "claim_id", "close", "count", "categorical")
+        keys = (*columns, "since", "reported_since", "sheet")
         return read_claims(path, **saved | self.given(*keys, *LAYOUT, *ROWS))
 
     def read_policies(self, **saved: Any) -> Policies | None:

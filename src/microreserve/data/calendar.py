@@ -8,7 +8,7 @@ import pandas as pd
 
 from microreserve.data.claims import Claims
 from microreserve.data.files.resolution import PERIODS
-from microreserve.errors import InputError, unknown
+from microreserve.errors import InputError, setting, unknown
 
 MONTHS = {"year": 12, "quarter": 3, "month": 1}
 YEAR = 365.25
@@ -67,7 +67,9 @@ class Clock:
         if grain not in MONTHS:
             raise unknown("grain", grain, MONTHS)
         if grain not in self.grains:
-            raise InputError(f"The dates give only the {self.unit}: pass --grain {self.unit}.")
+            raise InputError(
+                f"The dates give only the {self.unit}: pass {setting('grain', self.unit)}."
+            )
         return MONTHS[grain]
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from microreserve.data.files.columns import find_column, spelt_twice
+from microreserve.data.files.columns import find_column, find_columns, spelt_twice
 from microreserve.data.limits import check
 from microreserve.errors import InputError
 
@@ -137,7 +137,7 @@ class Encoder:
         """Numbers and dates are scaled; any other column is a category."""
         numeric, categorical, notes = [], [], []
         given = [names] if isinstance(names, str) else names
-        for name in dict.fromkeys(find_column(frame, each) for each in given):
+        for name in dict.fromkeys(find_columns(frame, given)):
             column = frame[name]
             if column.nunique(dropna=False) < 2:
                 notes.append(f'The feature "{name}" is the same in every row, so it is not used.')

@@ -4,7 +4,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, fields
 from typing import Self
 
-from microreserve.errors import InputError
+from microreserve.errors import InputError, worded
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ def check(limit: str, size: float, subject: str = "The request") -> None:
     """Refuse a size past the named limit, as in `check("levels", n, 'The feature "zip"')`."""
     most = getattr(in_force(), limit)
     if size > most:
+        mend = worded(f"`with Limits({limit}=N)`", f"--set limits.{limit}=N")
         raise InputError(
             f"{subject} has more than the limit of {most:,} {_UNITS.get(limit, limit)}. If that "
-            f"is meant, raise it with --set limits.{limit}=N (in Python, `with Limits({limit}=N)`)."
+            f"is meant, raise it by {mend}."
         )

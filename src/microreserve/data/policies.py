@@ -23,7 +23,7 @@ from microreserve.data.records import (
     timestamps,
 )
 from microreserve.data.table import announce, listed
-from microreserve.errors import InputError
+from microreserve.errors import InputError, setting
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,13 +66,16 @@ def read_policies(
         return source
     saved: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
     grid = read_grid(source, expect=[policy_id, start, end], **saved)
+    grid.columns(
+        {}, [policy_id, start, end, *filter(None, (limit, exposure)), *listed(categorical)]
+    )
     key, *dated = (grid.column(name) for name in (policy_id, start, end))
     roles = {
         "start_date": dated[0],
         "end_date": dated[1],
         "policy_id": key,
-        "limit": optional_column(grid, limit, "limit", "limit="),
-        "exposure": optional_column(grid, exposure, "exposure", "exposure="),
+        "limit": optional_column(grid, limit, "limit", "limit"),
+        "exposure": optional_column(grid, exposure, "exposure", "exposure"),
     }
     require_distinct(grid, roles)
     ids = identifiers(grid.frame[key])
@@ -121,7 +124,7 @@ def _cover(
     sieve.add(
         ends < starts,
         lambda row: f'"{columns[1]}" ({ends[row]}) is before "{columns[0]}" ({starts[row]})',
-        "Check that the two columns are not swapped, and any --date-format.",
+        f"Check that the two columns are not swapped, and any {setting('date_format')}.",
     )
     if (running := running & sieve.kept).any():
         grid.notes.append(
@@ -179,7 +182,7 @@ def match_policies(claims: Claims, policies: Policies) -> tuple[Claims, np.ndarr
     if "policy_id" not in claims.frame:
         raise InputError(
             f'{claims.name} has no column "policy_id" to match the policies by. '
-            "Name it with --policy-id."
+            f"Name it with {setting('policy_id')}."
         )
     ids, accidents = claims.frame["policy_id"], _days(claims, "accident_date")
     owner, distinct = pd.factorize(policies.frame["policy_id"])
@@ -201,7 +204,7 @@ def match_policies(claims: Claims, policies: Policies) -> tuple[Claims, np.ndarr
             f"the accident ({accidents[row]}) is outside the cover of policy "
             f"{quoted(ids.iloc[row])}"
         ),
-        "Check that the policies include every renewal, or pass --since.",
+        f"Check that the policies include every renewal, or pass {setting('since')}.",
     )
     notes: list[str] = []
     reasons = sieve.settle(claims.options["strict"], notes, earlier=len(claims.rejected))
@@ -220,7 +223,9 @@ def _headers(claims: Claims) -> dict[str, str]:
     return {
         column: header
         for option, column in claims._roles.items()
-        for header in matching(claims.rejected.columns[2:], claims.options[option] or column)[:1]
+        for header in matching(claims.rejected.columns[2:], claims.options.get(option) or column)[
+            :1
+        ]
         if column in claims.frame
     }
 

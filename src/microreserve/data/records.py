@@ -1,6 +1,6 @@
 """Rows with two dates, of which the bad ones are set aside and accounted for."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,8 +12,9 @@ from microreserve.data.files.columns import counted, flags, fold, labels, matchi
 from microreserve.data.files.dates import possible
 from microreserve.data.files.grid import Grid
 from microreserve.data.files.numbers import MISSING
+from microreserve.data.span import placeholders
 from microreserve.data.table import Table, other_columns
-from microreserve.errors import InputError
+from microreserve.errors import InputError, setting
 
 TOLERANCE = 0.05  # the largest share of rows that may be set aside
 
@@ -35,7 +36,7 @@ class Records(Table):
     def column(self, name: str) -> str:
         """The column of `frame` that a user's name means; the file's own headers still serve."""
         for option, column in self._roles.items():
-            if fold(self.options[option]) == fold(name) and not matching(self.frame, name):
+            if fold(self.options.get(option)) == fold(name) and not matching(self.frame, name):
                 name = column
         return super().column(name)
 
@@ -77,12 +78,21 @@ class Sieve:
         self.add(
             unread,
             lambda row: f'"{name}" ({quoted(cells.iloc[row])}) cannot be read as a date',
-            "Check that this is the right column, or pass its --date-format, such as %d/%m/%Y.",
+            "Check that this is the right column, or pass its format, such as "
+            f"{setting('date_format', '%d/%m/%Y')}.",
         )
         self.add(
             ~possible(days),
             lambda row: f'"{name}" ({quoted(cells.iloc[row])}) is not a possible date',
             "Correct the dates.",
+        )
+
+    def add_placeholders(self, cells: pd.Series, days: np.ndarray) -> None:
+        """Set aside the rows whose date stands for none, such as 1970-01-01."""
+        self.add(
+            np.isin(days, placeholders(days)),
+            lambda row: f'"{cells.name}" ({days[row]}) is a placeholder, far from the other dates',
+            "Fill in the dates, or remove these rows.",
         )
 
     def settle(self, strict: bool, notes: list[str], earlier: int = 0) -> list[str]:
@@ -94,7 +104,9 @@ class Sieve:
         example = f"{self.place(rows[0])}: {reason(rows[0])}."
         share = f"{count:,} of {counted(total, 'row')} ({count / total:.1%})"
         if strict or count > TOLERANCE * total:
-            rule = "--strict allows none" if strict else f"at most {TOLERANCE:.0%} may be set aside"
+            rule = f"at most {TOLERANCE:.0%} may be set aside"
+            if strict:
+                rule = f"{setting('strict', True)} allows none"
             raise InputError(f"{example}\n{share} cannot be used, and {rule}. {mend}")
         notes.append(f"{share} set aside, such as {example}")
         reasons = {row: reason(row) for rows, reason, _ in self._faults for row in rows}
@@ -109,14 +121,14 @@ def rejected_rows(fields: pd.DataFrame, lines: np.ndarray, reasons: list[str]) -
     return pd.DataFrame(columns)
 
 
-def optional_column(grid: Grid, given: str | bool | None, default: str, flag: str) -> str | None:
+def optional_column(grid: Grid, given: str | bool | None, default: str, option: str) -> str | None:
     """The column that was named, or else the one of the default name if there is one."""
     if given is False or (given is None and not matching(grid.frame, default)):
         return None
-    return grid.column(default if given is None else given, flag)
+    return grid.column(default if given is None else given, option)
 
 
-def require_distinct(grid: Grid, roles: dict[str, str | None]) -> None:
+def require_distinct(grid: Grid, roles: Mapping[str, str | None]) -> None:
     """Refuse one column in two roles."""
     for column in filter(None, roles.values()):
         if len(both := [role for role in roles if roles[role] == column]) > 1:
@@ -150,16 +162,20 @@ def money(grid: Grid, column: str, used: np.ndarray, strict: bool) -> np.ndarray
 
 def assemble(
     grid: Grid,
-    roles: dict[str, str | None],
+    roles: Mapping[str, str | None],
     values: dict[str, Any],
     categorical: Iterable[str],
     kept: np.ndarray,
+    spared: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """The kept rows: the columns with a role under its name, then the rest under their own."""
+    """The kept rows: the columns with a role under its name, then the rest under their own.
+
+    Of the rest, one that is named like a role is renamed, unless it is `spared`.
+    """
     columns = dict(values)
     reserved = set(map(fold, roles))
     for name, cells in other_columns(grid, filter(None, roles.values()), categorical).items():
-        if fold(name) in reserved:
+        if fold(name) in reserved and name not in spared:
             renamed = _free(name, [name, *columns, *grid.frame])
             grid.notes.append(f'The column "{name}" was not chosen, and is kept as "{renamed}".')
             name = renamed

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from microreserve.data.files.columns import counted, find_column, flags, labels, quoted, strings
 from microreserve.data.files.grid import Grid, Source, read_grid
 from microreserve.data.files.numbers import looks_like_number
-from microreserve.errors import InputError, MicroreserveWarning
+from microreserve.errors import InputError, MicroreserveWarning, setting
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +91,7 @@ def read_table(
     if grid.unit == "line" and all(map(looks_like_number, grid.frame.columns)):
         raise InputError(f"{grid.name} starts with numbers. Add a header row that names them.")
     grid.require_whole_rows()
+    grid.columns({}, [*numeric, *categorical])
     given = {name: grid.strict_numbers(name)[:, 0] for name in map(grid.column, numeric)}
     columns = given | other_columns(grid, given, categorical)
     frame = pd.DataFrame({name: columns[name] for name in grid.frame}, copy=False)
@@ -152,7 +153,7 @@ def _numbers_or_labels(grid: Grid, name: str) -> pd.Series | np.ndarray:
             return labels(cells)
         grid.notes.append(
             f"{found} Such cells were read as missing; if the column holds labels, name it with "
-            "--categorical."
+            f"{setting('categorical')}."
         )
     return numbers.values
 

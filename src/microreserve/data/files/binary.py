@@ -17,7 +17,7 @@ from microreserve.data.files.columns import cell_text, matching, series, strings
 from microreserve.data.files.layout import HEAD, Cells, find_header, named
 from microreserve.data.files.unpack import refusing
 from microreserve.data.limits import check
-from microreserve.errors import InputError, unknown
+from microreserve.errors import InputError, setting, unknown
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>/]*>')
 _ERROR_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+\d+)"[^>]*?\bt="e"')
@@ -69,7 +69,7 @@ def read_workbook(
     if others := [f'"{other}"' for other in scores if other != title and scores[other] == score]:
         cells.notes.append(
             f'Only the sheet "{title}" of {name} was read, not {", ".join(others)}. '
-            "Choose another with --sheet."
+            f"Choose another with {setting('sheet')}."
         )
     return cells
 

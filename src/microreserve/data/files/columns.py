@@ -11,11 +11,26 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from microreserve.errors import InputError, unknown
+from microreserve.errors import InputError, unknown_names
 
 # White space, with the no-break and zero-width kinds that come with pasted text.
 SPACES = " \t\n\r\v\f\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
 TRIMMED = pd.ArrowDtype(pa.large_string())  # the type of text in a grid, which is trimmed once
+
+
+class UnknownColumnError(InputError):
+    """Names that match none of the `known` columns."""
+
+    def __init__(
+        self, names: Iterable[object], known: Iterable[object], source: str = "", mend: str = ""
+    ) -> None:
+        self.names, self.known = list(dict.fromkeys(names)), list(known)
+        self.source, self.mend = source, mend
+        super().__init__(self.names, self.known, source, mend)
+
+    def __str__(self) -> str:
+        parts = self.source and f"{self.source}:", unknown_names("column", self.names, self.known)
+        return " ".join(filter(None, [*parts, self.mend]))
 
 
 def fold(name: object) -> str:
@@ -35,11 +50,19 @@ def find_column(frame: pd.DataFrame, name: object) -> str:
     """The frame's own spelling of a column name, whatever its case, spaces or underscores."""
     found = matching(frame.columns, name)
     if not found:
-        raise unknown("column", name, frame.columns)
+        raise UnknownColumnError([name], frame.columns)
     if len(found) > 1:
         listed = " or ".join(f'"{column}"' for column in found)
         raise InputError(f'The column "{name}" could be {listed}. Spell it exactly, or rename one.')
     return found[0]
+
+
+def find_columns(frame: pd.DataFrame, names: Iterable[object]) -> list[str]:
+    """`find_column` of each name; those that are unknown are reported together."""
+    names = list(names)
+    if lacking := [name for name in names if not matching(frame.columns, name)]:
+        raise UnknownColumnError(lacking, frame.columns)
+    return [find_column(frame, name) for name in names]
 
 
 def cell_text(cell: object) -> str:

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from datetime import date, datetime, timedelta
 
-from microreserve.errors import InputError
+from microreserve.errors import InputError, setting
 
 ORDERS = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y", "ymd": "%y/%m/%d"}
 # A time of day with any zone, after a date. It is dropped: the day is the one that was written.
@@ -147,7 +147,7 @@ class DateFormat:
         if not valid or (self.period == "day" and "m" not in self.order and "%j" not in pattern):
             raise InputError(
                 f'"{given}" is not a date format. Write the day as %d, the month as %m and the '
-                "year as %Y, as in --date-format %d/%m/%Y."
+                f"year as %Y, as in {setting('date_format', '%d/%m/%Y')}."
             )
 
     def read(self, text: str, six_digits: str) -> Reading | None:

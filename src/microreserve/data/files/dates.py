@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 
 import numpy as np
@@ -19,7 +19,7 @@ from microreserve.data.files.date_text import (
     read_date,
 )
 from microreserve.data.files.resolution import PERIODS, find_resolution, precedes
-from microreserve.errors import InputError
+from microreserve.errors import InputError, setting
 
 # Systems write "no date" as 1900-01-01 or 9999-12-31.
 FIRST, LAST = np.datetime64("1901-01-02"), np.datetime64("2199-12-31")
@@ -37,6 +37,7 @@ class Dates:
     resolution: list[str]
     written: list[str]  # the period that the text itself names: "day" for 2021-03-01
     notes: list[str] = field(default_factory=list)
+    order: str | None = None  # of day, month and year, if there was one to decide
 
     def readable(self) -> np.ndarray:
         """The rows that have a date in every column."""
@@ -56,13 +57,17 @@ def parse_dates(
     columns: Sequence[pd.Series],
     date_format: str | None = None,
     place: Callable[[int], str] = lambda row: f"Row {row + 1}",
+    order: str | None = None,
 ) -> Dates:
-    """Read one column of dates, or two of which the second should not precede the first."""
+    """Read one column of dates, or two of which the second should not precede the first.
+
+    `order` is that of the file's other dates, and serves if no other would read more of these.
+    """
     parsed = [_Column(column) for column in columns]
     if date_format is not None:
         dates = _joined([column.read(DateFormat(date_format)) for column in parsed])
     else:
-        dates = _decide(parsed, place)
+        dates = (order and _in_order(parsed, order)) or _decide(parsed, place)
     for column, days in zip(parsed, dates.days, strict=True):
         column.check_half_converted(days, place)
         if column.serial and (days < np.datetime64("1975")).mean() > 0.5:
@@ -176,6 +181,12 @@ def _joined(columns: Sequence[_Read]) -> Dates:
     return Dates([c[0] for c in columns], [c[1] for c in columns], [c[2] for c in columns])
 
 
+def _in_order(columns: list[_Column], order: str) -> Dates | None:
+    readings = {each: _joined([column.read(each) for column in columns]) for each in ORDERS}
+    most = max(each.readable().sum() for each in readings.values())
+    return readings[order] if readings[order].readable().sum() == most else None
+
+
 def _decide(columns: list[_Column], place: Callable[[int], str]) -> Dates:
     """The order under which the rows make sense, provided that no other comes close."""
     read = [
@@ -196,7 +207,7 @@ def _decide(columns: list[_Column], place: Callable[[int], str]) -> Dates:
         return apart
     for rival in rivals:
         _rule_out(rival, best, readings, good, columns, place)
-    return chosen
+    return replace(chosen, order=best)
 
 
 def _rule_out(
@@ -226,12 +237,14 @@ def _rule_out(
         f"while other dates are {_WORDS[best]}."
     )
     if not decisive and foreign.any():
-        raise InputError(f"{mixed} Write them all one way, or choose with --date-format.")
+        raise InputError(
+            f"{mixed} Write them all one way, or choose with {setting('date_format')}."
+        )
     if not decisive:
         raise InputError(
             f"{cell}, which could be {chosen.days[index][row]} or {other.days[index][row]}, "
-            f"and the other rows do not settle it. Pass --date-format {ORDERS[best]} for "
-            f"{_WORDS[best]} or --date-format {ORDERS[rival]} for {_WORDS[rival]}."
+            f"and the other rows do not settle it. Pass {setting('date_format', ORDERS[best])} for "
+            f"{_WORDS[best]} or {setting('date_format', ORDERS[rival])} for {_WORDS[rival]}."
         )
     if "ymd" in (best, rival):
         return
@@ -242,7 +255,8 @@ def _rule_out(
     elif not proven:
         chosen.notes.append(
             f"{cell}. The dates were read as {_WORDS[best]}, since otherwise "
-            f"{counted(int(wins.sum()), 'row')} would run backwards. Confirm with --date-format."
+            f"{counted(int(wins.sum()), 'row')} would run backwards. "
+            f"Confirm with {setting('date_format')}."
         )
 
 

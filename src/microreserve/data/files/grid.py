@@ -1,7 +1,7 @@
 """The one way in: any file or DataFrame becomes a grid of cells under a header."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -11,7 +11,15 @@ import numpy as np
 import pandas as pd
 
 from microreserve.data.files.binary import read_frame, read_parquet, read_workbook
-from microreserve.data.files.columns import cell_text, counted, find_column, quoted, strings
+from microreserve.data.files.columns import (
+    UnknownColumnError,
+    cell_text,
+    counted,
+    find_column,
+    matching,
+    quoted,
+    strings,
+)
 from microreserve.data.files.delimited import read_delimited
 from microreserve.data.files.layout import Cells, is_value, named, not_data
 from microreserve.data.files.numbers import (
@@ -21,7 +29,7 @@ from microreserve.data.files.numbers import (
     parse_numbers,
 )
 from microreserve.data.files.unpack import read_bytes, read_stream, refusing, to_utf8, unpack
-from microreserve.errors import InputError
+from microreserve.errors import InputError, setting
 
 Source: TypeAlias = str | PathLike[str] | IO[Any] | pd.DataFrame
 
@@ -47,19 +55,38 @@ class Grid:
         return f"{self.name}, {self.unit} {self.lines[row]}"
 
     def column(self, name: object, option: str | None = None) -> str:
-        """The header that a user's name for a column means; `option` is the flag that names it."""
+        """The header that a user's name for a column means; `option` is the argument for it."""
+        self._require([(option, name)])
         try:
             found = find_column(self.frame, name)
         except InputError as error:
-            mend = f" Name the column with {option}." if option else ""
-            if 2 * sum(map(is_value, self.frame.columns)) >= self.frame.shape[1]:
-                mend = " If these are values, add a header row that names the columns."
-            raise InputError(f"{self.name}: {error}{mend}") from None
+            raise InputError(f"{self.name}: {error}") from None
         if found in self.repeated:
             raise InputError(
                 f'{self.name} has several columns named "{found}". Rename all but one.'
             )
         return found
+
+    def columns(self, named: Mapping[str, Any], others: Sequence[str] = ()) -> dict[str, str]:
+        """The header for each argument that names a column, and is not None or False.
+
+        The names that are unknown, with any among the `others`, are reported together.
+        """
+        named = {key: name for key, name in named.items() if name is not None and name is not False}
+        self._require([*named.items(), *((None, name) for name in others)])
+        return {option: self.column(name) for option, name in named.items()}
+
+    def _require(self, named: Sequence[tuple[str | None, object]]) -> None:
+        lacking = [(option, name) for option, name in named if not matching(self.frame, name)]
+        if not lacking:
+            return
+        options = [setting(option.lstrip("-").replace("-", "_")) for option, _ in lacking if option]
+        mend = f"Name the column{'s' * (len(options) > 1)} with {' and '.join(options)}."
+        if 2 * sum(map(is_value, self.frame.columns)) >= self.frame.shape[1]:
+            mend = "If these are values, add a header row that names the columns."
+        elif not options:
+            mend = ""
+        raise UnknownColumnError([name for _, name in lacking], self.frame, self.name, mend)
 
     def require_whole_rows(self) -> None:
         """Refuse a grid with a row whose cells cannot be placed under the header."""

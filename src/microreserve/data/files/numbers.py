@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from microreserve.data.files.columns import SPACES, flags, quoted, strings
-from microreserve.errors import InputError
+from microreserve.errors import InputError, setting
 
 _MISSING_WORDS = (
     r"na|n/a|n\.a\.?|#n/a|#na|<na>|-?nan|nat|null|\(null\)|\\n|none|nil|missing|unknown|"
@@ -57,7 +57,7 @@ class AmbiguousNumberError(InputError):
         self.row = row
         super().__init__(
             f"{quoted(cell)} could have a decimal mark or a thousands mark. Say which is the "
-            'decimal mark with --decimal "." or --decimal ",".'
+            f"decimal mark with {setting('decimal', '.')} or {setting('decimal', ',')}."
         )
 
 

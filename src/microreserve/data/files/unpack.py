@@ -19,7 +19,7 @@ import numpy as np
 
 from microreserve.data.files.columns import fold, quoted
 from microreserve.data.limits import check
-from microreserve.errors import InputError
+from microreserve.errors import InputError, setting
 
 ARCHIVE_ERRORS = (
     OSError,
@@ -198,7 +198,7 @@ def _recode(data: bytes, name: str, encoding: str) -> bytes:
     except UnicodeError as error:
         raise InputError(
             f"{name} is not whole {encoding} text. Save it again as UTF-8, or pass the right "
-            "--encoding."
+            f"{setting('encoding')}."
         ) from error
 
 
@@ -227,6 +227,6 @@ def _recode_unmarked(data: bytes, name: str, expect: Sequence[str], notes: list[
     line = text.count("\n", 0, at) + 1
     notes.append(
         f"{name} is not UTF-8, and was read as Western European (cp1252): line {line} has "
-        f"{quoted(cell)}. If that is misspelt, pass --encoding, such as cp1250 or cp1251."
+        f"{quoted(cell)}. If that is misspelt, pass {setting('encoding')}, such as cp1250 or cp1251."
     )
     return text.encode()

@@ -1,0 +1,75 @@
+"""Reduce a listing with a row for each payment or evaluation to a row for each claim."""
+
+import re
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from microreserve.data.files.columns import fold
+
+_BALANCE = re.compile("incurred|todate|ptd|itd|cum|total|ultimate|reserve|estimate|outstanding")
+_NEARLY_ALL = 0.9
+_OFTEN = 0.2  # of the steps from row to row: payments often fall, and seldom stay the same
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """The rows of a listing, sorted by claim, and within a claim from the earliest."""
+
+    rows: np.ndarray
+    starts: np.ndarray  # where each claim starts in `rows`
+
+    @classmethod
+    def of(cls, claim: np.ndarray, when: np.ndarray) -> Self:
+        """`claim` numbers each row's claim in the order of the file; `when` orders its rows."""
+        rows = np.lexsort((when, claim))
+        return cls(rows, np.flatnonzero(np.diff(claim[rows], prepend=-1)))
+
+    @property
+    def first(self) -> np.ndarray:
+        """The earliest row of each claim."""
+        return self.rows[self.starts]
+
+    def latest(self, values: np.ndarray) -> np.ndarray:
+        """The last value of each claim that is not missing."""
+        known = np.where(pd.isna(values[self.rows]), 0, np.arange(len(self.rows)))
+        return values[self.rows[np.maximum(np.maximum.reduceat(known, self.starts), self.starts)]]
+
+    def amounts(
+        self, values: np.ndarray, header: str, evaluated: bool
+    ) -> tuple[np.ndarray | None, str]:
+        """Each claim's amount and how it was found; None if the rows could be read either way."""
+        steps = np.delete(np.diff(values[self.rows]), self.starts[1:] - 1)
+        steps = steps[~np.isnan(steps)]
+        same, falls = ((steps == 0).mean(), (steps < 0).mean()) if len(steps) else (1, 0)
+        if same >= _NEARLY_ALL or (evaluated and (same > _OFTEN or falls < _OFTEN)):
+            return self.latest(values), "the latest"
+        if evaluated or same > _OFTEN or falls < _OFTEN or _BALANCE.search(fold(header)):
+            return None, ""
+        sums = np.add.reduceat(np.nan_to_num(values[self.rows]), self.starts)
+        return np.where(np.isnan(self.latest(values)), np.nan, sums), "the sum"
+
+
+def claim_numbers(ids: pd.Series, accidents: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Each row's claim, counted from 0, and whether an identifier serves for several claims.
+
+    It does if its rows tend to differ in their accident date, which then tells them apart.
+    A row without an identifier is a claim of its own.
+    """
+    codes, distinct = pd.factorize(ids)
+    if len(distinct) == len(ids):
+        return codes, False
+    codes = pd.factorize(np.where(codes < 0, len(distinct) + np.arange(len(ids)), codes))[0]
+    by_date = combined(codes, accidents.view(np.int64))
+    reused = by_date.max() - codes.max() > (1 - _NEARLY_ALL) * (len(ids) - 1 - codes.max())
+    return (by_date if reused else codes), bool(reused)
+
+
+def combined(*keys: np.ndarray) -> np.ndarray:
+    """A number for each distinct combination of whole numbers, from 0 in the order met."""
+    codes = np.zeros(len(keys[0]), np.int64)
+    for key in keys:
+        codes = pd.factorize(codes * (np.ptp(key) + 1) + (key - key.min()))[0]
+    return codes

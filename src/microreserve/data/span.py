@@ -1,0 +1,94 @@
+"""Where a listing's dates begin and end: placeholders, strays, and a cut by report date."""
+
+from typing import Any
+
+import numpy as np
+
+from microreserve.data.files.dates import possible
+from microreserve.data.files.resolution import tally
+
+_YEAR = np.timedelta64(366, "D")
+_FEW = 0.05  # the largest share of rows that can be strays
+_SURE = 10  # claims that must be lacking before a file is taken as cut by report date
+# What systems write for "no date": day zero of Excel for Mac, SAS, Unix and DOS, the last day of
+# SQL Server's short dates and of 32-bit time, and the usual far ends.
+_PLACEHOLDERS = np.array(
+    [
+        "1904-01-01",
+        "1960-01-01",
+        "1970-01-01",
+        "1980-01-01",
+        "2038-01-19",
+        "2079-06-06",
+        "2099-12-31",
+    ],
+    "M8[D]",
+)
+
+
+def placeholders(days: np.ndarray) -> np.ndarray:
+    """The dates among these that stand for no date, such as 1970-01-01.
+
+    Such a date stands alone. The less it looks like a placeholder, the farther off it must be.
+    """
+    dates, counts = tally(np.where(possible(days), days, np.datetime64("NaT")))
+    if len(dates) < 2:
+        return dates[:0]
+
+    def within(reach: Any) -> np.ndarray:
+        rows = np.append(0, counts.cumsum())
+        return (
+            rows[dates.searchsorted(dates + reach, "right")]
+            - rows[dates.searchsorted(dates - reach)]
+        )
+
+    own = within(1)  # a time zone may have moved it by a day
+
+    def others(years: int) -> np.ndarray:
+        return within(years * _YEAR) - own
+
+    well_known = (abs(dates[:, None] - _PLACEHOLDERS) <= 1).any(axis=1)
+    new_year = (dates - 1).astype("M8[Y]") != (dates + 1).astype("M8[Y]")
+    shared = own >= 3
+    suspect = new_year & (others(5) == 0) | shared & (others(10) == 0)
+    suspect |= new_year & shared & (others(2) == 0) & ~new_year.all()
+    # The day of a storm, or one of a handful of claims, may stand alone and be real.
+    suspect &= (own < counts.sum() / 2) & (counts.sum() >= 1 / _FEW)
+    return dates[suspect | well_known & (own > 3 * others(1)) & (own < counts.sum())]
+
+
+def bulk(days: np.ndarray, years: int = 1) -> tuple[Any, Any] | None:
+    """The first and last date, without the few that a gap of so many years parts from the rest."""
+    if len(days) < 1 / _FEW:
+        return None
+    dates, counts = tally(days)
+    breaks = np.flatnonzero(np.diff(dates) > years * _YEAR) + 1
+    before, few = counts.cumsum()[breaks - 1], _FEW * len(days)
+    first = breaks[before <= few].max(initial=0)
+    return dates[first], dates[breaks[before >= len(days) - few].min(initial=len(dates)) - 1]
+
+
+def report_cut(accidents: np.ndarray, reports: np.ndarray, counts: np.ndarray) -> Any:
+    """The date before which many claims should have been reported and hardly any were, or None."""
+    first = accidents.min()
+    happened, reported = (accidents - first).view(np.int64), (reports - first).view(np.int64)
+    delays, reported = np.maximum(reported - happened, 0), np.maximum(reported, 0)
+
+    def before(days: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The claims before each day."""
+        return np.append(0, np.bincount(days, weights, reported.max() + 1).cumsum())
+
+    accidents_before, reports_before = before(happened, counts), before(reported, counts)
+    report_days = np.flatnonzero(np.diff(reports_before))
+    starts = report_days[reports_before[report_days] <= _FEW * reports_before[-1]]
+    # The delays are those of the earlier half of the accidents that no cut can have touched.
+    middle = (accidents_before[starts[-1]] + accidents_before[-1]) / 2
+    whole = (happened >= starts[-1]) & (accidents_before[happened] <= middle)
+    shorter = before(delays, counts * whole if whole.any() else counts)
+    usual = shorter.searchsorted(0.75 * shorter[-1]) - 1
+    # Where reports come in batches, the first holds all that came in since the one before was due.
+    batch = int(np.median(np.diff(report_days[:_SURE]))) if len(report_days) > 1 else 0
+    due = accidents_before[np.maximum(starts - usual - max(batch - 1, 0), 0)]
+    # In a whole file three quarters of those due are there; a cut one may have a few strays.
+    lacking = due - _SURE * reports_before[starts]
+    return first + starts[lacking.argmax()] if lacking.max() >= _SURE else None
