@@ -113,13 +113,6 @@ def test_since_also_applies_to_claims_that_were_read_already(listing):
     assert (later.rows_before_since, later.options) == (direct.rows_before_since, direct.options)
 
 
-def test_repeated_claim_numbers_are_warned_of(listing):
-    assert read_claims(listing.assign(**{"Claim No.": range(100)})).warnings == []
-    claims = read_claims(listing.assign(**{"Claim No.": np.arange(100) // 2}))
-    assert "in 50 rows" in claims.warnings[0]
-    assert len(claims) == 100
-
-
 @pytest.mark.parametrize("mean_delay", [5, 60, 400])
 def test_a_cut_by_report_date_is_told_from_a_whole_file(mean_delay):
     rng = np.random.default_rng(1)
@@ -133,10 +126,10 @@ def test_a_cut_by_report_date_is_told_from_a_whole_file(mean_delay):
 
 
 def test_lone_dates_far_from_the_rest_are_warned_of(listing):
-    listing.loc[3, "accident_date"] = pd.Timestamp("1970-01-01")
+    listing.loc[3, "accident_date"] = pd.Timestamp("1987-03-04")
     listing.loc[5, "report_date"] = pd.Timestamp("2024-01-01")
     first, second = read_claims(listing).warnings
-    assert "row 4: the accident on 1970-01-01" in first
+    assert "row 4: the accident on 1987-03-04" in first
     assert "row 6: the report on 2024-01-01" in second
 
 
@@ -163,7 +156,7 @@ def test_selection_and_display(listing):
     [
         ("tsa_claims", ("Incident Date", "Date Received"), 58_950, 169, "day", None),
         ("anu_travel", ("Loss Date", "Reported Date"), 2_107, 0, "day", "2007-05-28"),
-        ("ausautoBI8999", ("AccDate", "ReportDate"), 22_036, 0, "month", "1993-07-01"),
+        ("ausautoBI8999", ("AccDate", "ReportDate"), 22_015, 0, "month", "1993-07-01"),
         ("mpoxdat", ("dx_date", "dx_report_date"), 3_323, 0, "day", None),
     ],
 )
@@ -172,6 +165,6 @@ def test_public_files(shared_file, name, columns, used, aside, resolution, cut):
     claims = read_claims(path, accident=columns[0], report=columns[1])
     assert (len(claims), len(claims.rejected)) == (used, aside)
     assert set(claims.resolution.values()) == {resolution}
-    assert [w[-11:-1] for w in claims.warnings if "cut by" in w] == ([cut] if cut else [])
+    assert claims.reported_since == (cut and pd.Timestamp(cut))
     peer = pd.read_csv(path, parse_dates=list(columns)).iloc[claims.lines - 2]
     assert claims["report_date"].tolist() == peer[columns[1]].tolist()

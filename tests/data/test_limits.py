@@ -25,7 +25,7 @@ def test_limits_nest_and_end():
     with Limits(paths=10):
         with Limits(paths=20):
             check("paths", 20)
-        with pytest.raises(InputError, match=r"10 simulated paths.*limits\.paths"):
+        with pytest.raises(InputError, match=r"10 simulated paths.*Limits\(paths=N"):
             check("paths", 11)
     check("paths", Limits().paths)
 
@@ -44,7 +44,7 @@ def test_every_format_obeys_the_limits(tmp_path, listing, form, limit, size):
         getattr(listing, f"to_{form}")(source, index=False)
     with Limits(**{limit: size}):
         assert len(read_claims(source)) == 100
-    with Limits(**{limit: size - 1}), pytest.raises(InputError, match=f"limits.{limit}"):
+    with Limits(**{limit: size - 1}), pytest.raises(InputError, match=f"{limit}=N"):
         read_claims(source)
 
 
@@ -80,7 +80,7 @@ def test_oversized_files_are_refused_in_little_time_and_memory(tmp_path, write):
     pyarrow.parquet.write_table(pa.table({"a": repeated}), tmp_path / "text.pq", store_schema=False)
     done = run(CAPPED, *tmp_path.iterdir())
     *messages, peak_kb = done.stdout.splitlines() or [done.stderr]
-    assert [("--set limits." in message) for message in messages] == [True] * 7, done
+    assert [("with Limits(" in message) for message in messages] == [True] * 7, done
     assert int(peak_kb) < 400_000
 
 

@@ -94,7 +94,7 @@ def test_a_changed_bit_never_changes_the_model(path):
 
 def test_an_oversized_file(path):
     write_checkpoint(path, "mack", {"weights": torch.zeros(300_000)})
-    with mr.Limits(file_mb=1), pytest.raises(mr.InputError, match=r"limits\.file_mb"):
+    with mr.Limits(file_mb=1), pytest.raises(mr.InputError, match="file_mb=N"):
         mr.load(path)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from microreserve.data.files.columns import counted
 from microreserve.data.files.dates import parse_date
-from microreserve.data.files.grid import Source, read_grid
+from microreserve.data.files.grid import Grid, Source, read_grid
 from microreserve.data.listing import Listing, accidents_before, reports_before
 from microreserve.data.records import Records
 from microreserve.data.table import announce, listed
@@ -69,7 +69,7 @@ class Claims(Records):
 
 
 def read_claims(
-    source: Source | Claims,
+    source: Source | Grid | Claims,
     *,
     accident: str = "accident_date",
     report: str = "report_date",

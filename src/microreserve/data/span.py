@@ -9,7 +9,10 @@ from microreserve.data.files.resolution import tally
 
 _YEAR = np.timedelta64(366, "D")
 _FEW = 0.05  # the largest share of rows that can be strays
-_SURE = 10  # claims that must be lacking before a file is taken as cut by report date
+_LACKING = 7  # claims due and not there; by chance, under one whole file in 1,000 lacks so many
+_STRAY = 10  # claims due, for each that a cut file may yet hold before its cut
+_HOLIDAY = 7  # days for which an office may take no reports
+_SLOWER = 2  # how many times slower than later on a new book's claims may be reported
 # What systems write for "no date": day zero of Excel for Mac, SAS, Unix and DOS, the last day of
 # SQL Server's short dates and of 32-bit time, and the usual far ends.
 _PLACEHOLDERS = np.array(
@@ -80,15 +83,17 @@ def report_cut(accidents: np.ndarray, reports: np.ndarray, counts: np.ndarray) -
 
     accidents_before, reports_before = before(happened, counts), before(reported, counts)
     report_days = np.flatnonzero(np.diff(reports_before))
+    if len(report_days) < 2:
+        return None
     starts = report_days[reports_before[report_days] <= _FEW * reports_before[-1]]
     # The delays are those of the earlier half of the accidents that no cut can have touched.
     middle = (accidents_before[starts[-1]] + accidents_before[-1]) / 2
     whole = (happened >= starts[-1]) & (accidents_before[happened] <= middle)
     shorter = before(delays, counts * whole if whole.any() else counts)
-    usual = shorter.searchsorted(0.75 * shorter[-1]) - 1
-    # Where reports come in batches, the first holds all that came in since the one before was due.
-    batch = int(np.median(np.diff(report_days[:_SURE]))) if len(report_days) > 1 else 0
-    due = accidents_before[np.maximum(starts - usual - max(batch - 1, 0), 0)]
-    # In a whole file three quarters of those due are there; a cut one may have a few strays.
-    lacking = due - _SURE * reports_before[starts]
-    return first + starts[lacking.argmax()] if lacking.max() >= _SURE else None
+    # The first reports may wait for a batch or for the end of a holiday, and be slow at first.
+    wait = max(_HOLIDAY, int(np.median(np.diff(report_days)[:10])))
+    lags = np.maximum(np.arange(starts[-1] + 1) - wait + 1, 0) // _SLOWER
+    daily = np.diff(accidents_before)[: len(lags)]
+    due = np.convolve(daily, shorter[lags] / shorter[-1])[starts]
+    lacking = due - _STRAY * reports_before[starts]
+    return first + starts[lacking.argmax()] if lacking.max() >= _LACKING else None

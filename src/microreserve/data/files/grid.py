@@ -134,7 +134,7 @@ class Grid:
 
 
 def read_grid(
-    source: Source,
+    source: Source | Grid,
     *,
     expect: Sequence[str] = (),
     sheet: str | int | None = None,
@@ -146,6 +146,8 @@ def read_grid(
 
     If it is not `headed`, a workbook or a text file comes whole, with its titles and totals.
     """
+    if isinstance(source, Grid):
+        return source
     if decimal not in (None, ".", ","):
         raise InputError(f'The decimal mark must be "." or ",", not {decimal!r}.')
     if isinstance(source, pd.DataFrame):

@@ -227,6 +227,7 @@ def _recode_unmarked(data: bytes, name: str, expect: Sequence[str], notes: list[
     line = text.count("\n", 0, at) + 1
     notes.append(
         f"{name} is not UTF-8, and was read as Western European (cp1252): line {line} has "
-        f"{quoted(cell)}. If that is misspelt, pass {setting('encoding')}, such as cp1250 or cp1251."
+        f"{quoted(cell)}. If that is misspelt, pass {setting('encoding')}, such as "
+        "cp1250 or cp1251."
     )
     return text.encode()
