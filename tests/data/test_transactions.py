@@ -89,7 +89,9 @@ def test_recoveries_reopenings_and_later_closings():
     assert not ledger(CLAIMS, MOVES, "2025-03-01").claims["open"][2]
 
 
-@pytest.mark.parametrize("form", ["plain", "no closings", "newest first", "balances", "one listing"])
+@pytest.mark.parametrize(
+    "form", ["plain", "no closings", "newest first", "balances", "one listing"]
+)
 def test_every_form_ties_to_the_cent(book, truth, form):
     claims, moves, options = *book, {}
     if form == "no closings":
@@ -188,7 +190,7 @@ def test_blank_case_reserves(book, truth, blank):
         (lambda x: x.drop(columns="paid"), {}, "`paid`, or that of all paid so far"),
         (lambda x: x.assign(case_reserve=x["case_reserve"].diff()), {}, "balances, not changes"),
         (lambda x: x.assign(case_reserve=x["claim_id"]), {}, "same on every row"),
-        (lambda x: x.assign(claim_id=x["claim_id"] + 500), {}, "hold the same claims"),
+        (lambda x: x.assign(claim_id=x["claim_id"] + 5000), {}, "hold the same claims"),
         (lambda x: x[x["date"] > END], {}, "no row up to 2024-12-31"),
     ],
 )
@@ -227,7 +229,7 @@ def test_chain_ladder_on_splice(shared_file, number, held, errors):
     later = later.groupby(later["accident_date"].str[:4].astype(int))["paid"].sum()
     reserves = chain_ladder(found).groupby(found.claims["accident_date"].dt.year).sum()
     assert found.claims["case_reserve"].sum() / 1e6 == pytest.approx(held, abs=0.05)
-    error = reserves.sub(later, axis=0).abs().sum() / later.sum()
+    error = reserves.sub(later.reindex(reserves.index, fill_value=0), axis=0).abs().sum() / later.sum()
     np.testing.assert_allclose(error, errors, atol=5e-4)
 
 

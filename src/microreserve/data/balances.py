@@ -56,7 +56,7 @@ def in_order(
         grid.notes.append(
             f"{grid.place(rows[order][tied.argmax()])} shares its claim and day with a row of "
             f"another balance ({counted(int(tied.sum()), 'such row')}), and the file is in no "
-            "order. The lowest case reserve was taken as the day's last; sort the file to settle it."
+            "order. The lowest case reserve was taken as the day's last; sort the file to be sure."
         )
     return rows[order]
 

@@ -52,7 +52,7 @@ class Ledger:
         closings = _closings(known, rows, runs, valuation)
         days = _days(known, rows, closings)
         if len(closings):
-            days["open"] = _open_by_dates(days, runs is not None)
+            days["open"] = _open_by_dates(days, runs is not None and "close_date" in rows)
         elif "case_reserve" in days:
             days["open"] = (days["case_reserve"] != 0) | ~days["seen"]
         else:
@@ -144,15 +144,17 @@ def _days(claims: pd.DataFrame, rows: pd.DataFrame, closings: pd.DataFrame) -> p
     return days.assign(**{name: days[name] == 1 for name in ("seen", "closes", "undated")})
 
 
-def _open_by_dates(days: pd.DataFrame, loss_run: bool) -> pd.Series:
+def _open_by_dates(days: pd.DataFrame, each_run: bool) -> pd.Series:
     """A claim is open from its report to its close date, and again once it is reopened.
 
-    It reopens when a loss run blanks its close date, or when its case reserve rises; in the second
-    case it closes again when that is nil.
+    Where `each_run` has its own close dates, a blank one reopens it. Otherwise a rise in its case
+    reserve does, until that is nil again.
     """
     claim = days["claim"]
-    signals = [(days["closes"], 0), (~claim.duplicated(), 1), (days["undated"] & loss_run, 1)]
-    if "case_reserve" in days:
+    signals = [(days["closes"], 0), (~claim.duplicated(), 1)]
+    if each_run:
+        signals.append((days["undated"], 1))
+    elif "case_reserve" in days:
         reserve, before = days["case_reserve"], days.groupby(claim)["case_reserve"].shift()
         was_closed = days.groupby(claim)["closes"].cummax()
         signals.append((was_closed & (reserve > before.clip(lower=0)), 1))
