@@ -229,7 +229,9 @@ def test_chain_ladder_on_splice(shared_file, number, held, errors):
     later = later.groupby(later["accident_date"].str[:4].astype(int))["paid"].sum()
     reserves = chain_ladder(found).groupby(found.claims["accident_date"].dt.year).sum()
     assert found.claims["case_reserve"].sum() / 1e6 == pytest.approx(held, abs=0.05)
-    error = reserves.sub(later.reindex(reserves.index, fill_value=0), axis=0).abs().sum() / later.sum()
+    error = (
+        reserves.sub(later.reindex(reserves.index, fill_value=0), axis=0).abs().sum() / later.sum()
+    )
     np.testing.assert_allclose(error, errors, atol=5e-4)
 
 

@@ -15,7 +15,7 @@ from microreserve.data.table import announce
 from microreserve.data.transactions import Transactions, read_transactions
 from microreserve.errors import InputError, setting
 
-_QUARTER = pd.Timedelta(days=92)
+_WEEK, _QUARTER = pd.Timedelta(days=7), pd.Timedelta(days=92)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +58,7 @@ class Ledger:
         else:
             days["open"] = True
         knows = bool(len(closings)) or "case_reserve" in days
-        days = days.drop(columns=["seen", "closes", "undated"])
+        days = days.drop(columns=["seen", "closes", "dated"])
         since = runs[0] if moves.balances and runs is not None else None
         ledger = cls(valuation, known, days, knows, runs, since, set_aside).as_at(valuation)
         announce(_review(ledger, rows, moves))
@@ -127,21 +127,21 @@ def _closings(
 def _days(claims: pd.DataFrame, rows: pd.DataFrame, closings: pd.DataFrame) -> pd.DataFrame:
     """A row for each claim and day of a report, a transaction or a closing, with its balances.
 
-    `seen` says that the claim has had a transaction, `closes` that a close date falls on the day,
-    and `undated` that the day's transaction shows no close date up to then.
+    `seen` says that the claim has had a transaction, and `closes` that a close date falls on the
+    day. `dated` is 1 if the day's transaction shows a close date up to then, and otherwise 0.
     """
     reports = pd.DataFrame({"claim": claims.index, "date": claims["report_date"]})
-    undated = ~(rows["close_date"] <= rows["date"]) if "close_date" in rows else False
-    rows = rows.assign(seen=1.0, undated=1.0 * undated)
+    dated = rows["close_date"] <= rows["date"] if "close_date" in rows else False
+    rows = rows.assign(seen=1.0, dated=1.0 * dated)
     events = pd.concat([reports, rows, closings.assign(closes=1.0)], ignore_index=True)
     each = events.groupby(["claim", "date"])
-    days = each[events.columns.intersection(["case_reserve", "seen", "closes", "undated"])].last()
+    days = each[events.columns.intersection(["case_reserve", "seen", "closes", "dated"])].last()
     days = pd.concat([each["paid"].sum(), days], axis=1).reset_index()
     days.insert(1, "claim_id", claims["claim_id"].array[days["claim"].to_numpy()])
     days.insert(4, "paid_to_date", days.groupby("claim")["paid"].cumsum().round(8))
     carried = days.columns.intersection(["case_reserve", "seen"])
     days[carried] = days.groupby("claim")[carried].ffill().fillna(0)
-    return days.assign(**{name: days[name] == 1 for name in ("seen", "closes", "undated")})
+    return days.assign(seen=days["seen"] == 1, closes=days["closes"] == 1)
 
 
 def _open_by_dates(days: pd.DataFrame, each_run: bool) -> pd.Series:
@@ -153,7 +153,7 @@ def _open_by_dates(days: pd.DataFrame, each_run: bool) -> pd.Series:
     claim = days["claim"]
     signals = [(days["closes"], 0), (~claim.duplicated(), 1)]
     if each_run:
-        signals.append((days["undated"], 1))
+        signals = [(days["dated"] == 1, 0), *signals, (days["dated"] == 0, 1)]
     elif "case_reserve" in days:
         reserve, before = days["case_reserve"], days.groupby(claim)["case_reserve"].shift()
         was_closed = days.groupby(claim)["closes"].cummax()
@@ -168,12 +168,12 @@ def _review(ledger: Ledger, rows: pd.DataFrame, moves: Transactions) -> list[str
     claims, notes = ledger.claims, []
     first, last = rows["date"].agg(["min", "max"])
     gap = (ledger.valuation - last).days
-    if ledger.since is not None and gap > 7:
+    if ledger.since is not None and gap > _WEEK.days:
         raise InputError(
             f"{moves.name} is a loss run, whose last balances by {ledger.valuation:%Y-%m-%d} are "
             f"those of {last:%Y-%m-%d}. Value at the date of a run: {setting('valuation', last)}."
         )
-    usual = np.diff(np.sort(rows["date"].unique())[-100:]).max(initial=np.timedelta64(7, "D"))
+    usual = max([_WEEK, *rows["date"].drop_duplicates().nlargest(100).diff(-1).dropna()])
     if ledger.valuation - last > usual * (2 if ledger.evaluations is None else 1):
         notes.append(
             f"{moves.name} has no row in the {gap:,} days up to the valuation. If it was exported "

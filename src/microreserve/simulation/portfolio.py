@@ -147,7 +147,8 @@ def simulate(
     cell = risk[policy] + (rng.random(len(day)) < book.material_share(risk[policy], day))
     reported, amount = book.report(rng, cell, day, 1 - rng.random(len(day)))
     amount = (amount * age_amount(age[policy])).round(2)
-    settlement = Settlement(Calendar.draw(book, rng), cell, reported, amount, rng.integers(2**63))
+    calendar = Calendar.draw(book, rng)
+    settlement = Settlement(calendar, cell, reported, amount, int(rng.integers(2**63)))
     # Claims are numbered as they come in, so that no gap gives away those still to come.
     number = reported.argsort(kind="stable").argsort() + 1
 
