@@ -28,9 +28,9 @@ LAYERS = (
     "__main__",
     "__init__",
 )
-# `Estimator.save` imports the checkpoint format when it is called, and `load` looks up a model's
-# class among the lazy public names.
-EXCEPTIONS = {("estimator", "nn"), ("loading", "__init__")}
+# `Estimator` imports the checkpoint format, or a setting's class, when a method needs it; and
+# `load` looks up a model's class among the lazy public names.
+EXCEPTIONS = {("estimator", "nn"), ("estimator", "families"), ("loading", "__init__")}
 
 
 def imports(layer):

@@ -1,10 +1,14 @@
 import os
 import warnings
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
+import microreserve as mr
 from microreserve.errors import FitError, InputError, MicroreserveWarning
+from microreserve.families import FAMILIES
 from microreserve.parallel import map_jobs
 
 
@@ -40,3 +44,21 @@ def test_errors_come_through():
     with pytest.raises(InputError, match="jobs must be"):
         map_jobs(abs, [1], jobs=0)
     assert map_jobs(abs, [], jobs=-1) == []
+
+
+def test_a_family_defined_in_a_script_works_by_name_in_workers(monkeypatch):
+    script = """
+import dataclasses
+import microreserve as mr
+
+@dataclasses.dataclass(frozen=True)
+class Mine(mr.families.LogNormal):
+    name = "mine"
+"""
+    monkeypatch.setitem(FAMILIES, "mine", None)  # so that it is forgotten afterwards
+    exec(script, {"__name__": "__main__"})
+    frame = pd.DataFrame({"paid": np.random.default_rng(0).lognormal(size=200)})
+    ranking = mr.compare(["exponential", "mine"], frame, "paid", jobs=2)
+    assert ranking["model"].tolist() == ["mine", "exponential"] and ranking["converged"].all()
+    scores = map_jobs(lambda x: mr.Regression(x).fit(frame, "paid").aic_, ["mine"] * 2, jobs=2)
+    assert scores == pytest.approx([ranking["aic"][0]] * 2)

@@ -1,9 +1,12 @@
 """Many fits at once, on this machine's cores or on a Dask cluster."""
 
+import pickle
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TypeVar
 
@@ -35,12 +38,14 @@ def map_jobs(
     """`function` of each item, in order: in `jobs` processes (-1: one a core), or on Dask.
 
     Every job runs on one thread, so a function that takes its seed from its item gives the same
-    results whatever the workers. It keeps the limits in force, its warnings are raised again
-    here, and its error ends the map. `progress` is called as each job ends.
+    results whatever the workers. It keeps the limits in force and knows the user's own families,
+    its warnings are raised again here, and its error ends the map. `progress` is called as each
+    job ends.
     """
     if jobs < 1 and jobs != -1:
         raise InputError(f"jobs must be 1 or more, or -1 for one on each core, not {jobs}.")
-    job = partial(_alone, function, in_force(), at_command())
+    families = _own_families() if scheduler or jobs != 1 else {}
+    job = partial(_alone, function, in_force(), at_command(), families)
     numbered = list(enumerate(items))
     ended = []
     for each in _on_dask(job, numbered, scheduler) if scheduler else _on_cores(job, numbered, jobs):
@@ -53,8 +58,46 @@ def map_jobs(
     return [result for _, result, _ in ended]
 
 
+def _own_families() -> dict[str, bytes]:
+    """The families that the user has defined, of which a fresh process knows nothing.
+
+    Each is pickled apart, so that one that cannot travel stops only the jobs that ask for it.
+    """
+    import cloudpickle
+
+    packed = {}
+    for name, kind in getattr(sys.modules.get("microreserve.families"), "FAMILIES", {}).items():
+        if not kind.__module__.startswith("microreserve."):
+            with suppress(pickle.PicklingError, TypeError):
+                packed[name] = cloudpickle.dumps(kind)
+    return packed
+
+
+@contextmanager
+def _knowing(families: dict[str, bytes]) -> Iterator[None]:
+    """Within it, those families go by their names. A worker may next serve another script."""
+    if not families:
+        yield
+        return
+    from microreserve.families import FAMILIES
+
+    before = dict(FAMILIES)
+    try:
+        for name, packed in families.items():
+            with suppress(ImportError, AttributeError):
+                FAMILIES[name] = pickle.loads(packed)
+        yield
+    finally:
+        FAMILIES.clear()
+        FAMILIES.update(before)
+
+
 def _alone(
-    function: Callable[[Item], Result], limits: Limits, command: bool, numbered: tuple[int, Item]
+    function: Callable[[Item], Result],
+    limits: Limits,
+    command: bool,
+    families: dict[str, bytes],
+    numbered: tuple[int, Item],
 ) -> tuple[int, Result, list[str]]:
     import torch
     from threadpoolctl import threadpool_limits
@@ -64,7 +107,7 @@ def _alone(
         threads = torch.get_num_threads()
         try:
             torch.set_num_threads(1)
-            with threadpool_limits(1):
+            with threadpool_limits(1), _knowing(families):
                 result = function(numbered[1])
         finally:
             torch.set_num_threads(threads)

@@ -11,8 +11,8 @@ from sklearn.base import clone
 
 import microreserve as mr
 from microreserve.fitters.newton import autograd_derivatives
-from microreserve.regression.cluster_em import climb
-from microreserve.regression.cluster_likelihood import moved
+from microreserve.regression.cluster.em import climb
+from microreserve.regression.cluster.likelihood import moved
 
 FEATURES = ["age", "density", "fuel"]
 SHARE = 0.65

@@ -171,6 +171,51 @@ def test_stepwise_selection_keeps_the_real_features():
     assert len(model.predict(frame.drop(columns="noise"))) == 600
 
 
+def test_the_mean_is_chosen_first_and_then_the_dispersion_from_its_features():
+    frame, random = claims(1500), np.random.default_rng(1)
+    spread = np.exp(0.4 * (frame["region"] == "south") + 0.3 * frame["noise"]) / 2
+    frame["amount"] = random.lognormal(frame["location"], spread)
+    every, order = ["age", "noise", "region"], {"select": "bic", "select_order": "mean-first"}
+    model = mr.Regression("lognormal", every, **order).fit(frame, "amount")
+    steps = model.selection_[["step", "feature", "list"]][1:].to_numpy().tolist()
+    assert steps == [["drop", "noise", "features"], ["add", "region", "dispersion"]]
+    direct = lognormal(dispersion_features=["region"]).fit(frame, "amount")
+    assert model.bic_ == pytest.approx(direct.bic_)
+
+
+def test_the_parametric_interval_of_the_tail_index_tells_a_light_tail_from_the_true_one():
+    frame = cut(claims(2000)).assign(limit=900.0)
+    columns = {"window_lower": "deductible", "limit": "limit"}
+    for family, holds in [("lognormal", True), ("exponential", False)]:
+        model = mr.Regression(family, ["age", "region"]).fit(frame, "amount", **columns)
+        data, samples, _ = model.right_tail_index(frame, draws=100).itertuples()
+        assert (samples.low < data.index < samples.high) == holds
+
+
+def test_the_em_can_run_alone_and_says_how_it_went(tmp_path):
+    frame = pd.DataFrame({"amount": stats.lomax(3).rvs(500, random_state=0)})
+    alone, auto = (mr.Regression("pareto", fitter=x).fit(frame, "amount") for x in ("em", "auto"))
+    alone.save(tmp_path / "model.ckpt")
+    summary = mr.load(tmp_path / "model.ckpt").summary()
+    assert summary["fitter"] == "em" and summary["em_steps"] > 0
+    assert summary["em_log_likelihood"] == pytest.approx(alone.log_likelihood_)
+    assert alone.log_likelihood_ == pytest.approx(auto.log_likelihood_, abs=0.05)
+
+
+def test_a_body_of_ones_own_is_saved_and_loaded(tmp_path):
+    def body():
+        return torch.nn.Sequential(torch.nn.LazyLinear(4), torch.nn.Tanh())
+
+    frame, path = claims(), tmp_path / "model.ckpt"
+    with pytest.warns(WARNING, match="last epoch"):
+        model = lognormal(network=mr.Network(body=body(), epochs=2, fallback=False))
+        model.fit(frame, "amount").save(path)
+    for key in ("regression", "amount"):
+        assert mr.load(path, bodies={key: body()}).predict(frame).equals(model.predict(frame))
+    with pytest.raises(mr.InputError, match=r'bodies=\{"regression": body'):
+        mr.load(path)
+
+
 def test_compare_ranks_the_true_family_first():
     frame, names = claims(1500), ["exponential", "lognormal", "gamma", "poisson"]
     for options in {}, {"held_out": claims(1500, 1)}, {"held_out": 0.3}:
@@ -199,7 +244,7 @@ def test_zeros_get_a_mass_and_a_pile_up_only_if_named():
     with pytest.warns(WARNING) as caught:
         mr.Regression("gamma").fit(frame, "amount")
     said = " ".join(str(each.message) for each in caught)
-    assert "0 in 120 of 600 rows" in said and "family.point_masses=512.5" in said
+    assert "0 in 120 of 600 rows" in said and "point_masses=[512.5]" in said
     model = mr.Regression("gamma", point_masses=[0, 512.5]).fit(frame, "amount")
     assert model.components_["weight"].tolist() == pytest.approx([0.2, 0.1, 0.7], abs=1e-3)
     assert model.predict(frame)["mean"][0] == pytest.approx(frame["amount"].mean(), rel=1e-3)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -87,9 +88,8 @@ def _own(inputs: int, settings: Network, dtype: torch.dtype) -> tuple[nn.Module,
             "without it. Pass it to load(path, bodies={...}), or set the network anew."
         )
     # torch cannot copy a lazy buffer, as of `LazyBatchNorm1d`, so the copy is handed new ones.
-    lazy = {
-        id(x): type(x)(dtype=x.dtype) for x in settings.body.buffers() if nn.parameter.is_lazy(x)
-    }
+    buffers: list[Any] = list(settings.body.buffers())
+    lazy = {id(x): type(x)(dtype=x.dtype) for x in buffers if nn.parameter.is_lazy(x) is True}
     body = copy.deepcopy(settings.body, lazy).to("cpu", dtype).eval()
     wanted = f"network.body must map a tensor [rows, {inputs}] to one [rows, width]"
     try:

@@ -9,6 +9,10 @@ import torch
 from torch import Tensor
 
 from microreserve.data.features import Encoder, Features
+from microreserve.errors import InputError, setting
+
+MOST_COLUMNS = 1000  # of a linear body, whose Newton step is cubic in them
+RIVAL_COLUMNS = 100  # beyond this, a network's rival is the constant body
 
 Names = Mapping[str, Sequence[str]]  # the features of each driver
 Term = tuple[str, float, float]  # a column's name, centre and scale
@@ -62,6 +66,15 @@ def encoders_of(frame: pd.DataFrame, names: Names, min_count: int = 1) -> dict[s
     return {driver: Encoder.fit(frame, each, min_count) for driver, each in names.items() if each}
 
 
+def too_wide(frame: pd.DataFrame, names: Names, min_count: int) -> bool:
+    """Whether a linear fit would be too slow to serve as a network's rival."""
+    return _width(encoders_of(frame, names, min_count)) > RIVAL_COLUMNS
+
+
+def _width(encoders: Mapping[str, Encoder]) -> int:
+    return sum(len(encoder.terms()) for encoder in encoders.values())
+
+
 @dataclass(frozen=True)
 class Design:
     """Each driver's encoder, and those of its columns that do not follow from the ones before."""
@@ -72,7 +85,13 @@ class Design:
     @classmethod
     def fit(cls, frame: pd.DataFrame, encoders: Mapping[str, Encoder], weight: Tensor) -> Self:
         """Only rows with some weight can tell columns apart."""
-        counted = (weight > 0).cpu()
+        counted, width = (weight > 0).cpu(), _width(encoders)
+        if width > min(MOST_COLUMNS, max(int(counted.sum()) - 1, 0)):
+            raise InputError(
+                f"The features make {width:,} columns, too many for a linear fit to {len(frame):,} "
+                "rows. Merge or leave out some categories, or use a network: "
+                f"{setting('hidden', 16)}."
+            )
         kept = {name: _independent(each.design(frame)[counted]) for name, each in encoders.items()}
         return cls(dict(encoders), kept)
 

@@ -15,7 +15,14 @@ from microreserve.errors import InputError
 from microreserve.families import Family, Fit, get_family
 from microreserve.fitters.seeds import seeded
 from microreserve.nn.body import EmbeddingMLP
-from microreserve.nn.design import Design, Names, by_driver, encoder_from_state, encoders_of
+from microreserve.nn.design import (
+    Design,
+    Names,
+    by_driver,
+    encoder_from_state,
+    encoders_of,
+    too_wide,
+)
 from microreserve.nn.head import LawNetwork
 from microreserve.nn.inference import coefficient_table, count_parameters, criterion_of
 from microreserve.nn.linear import Linear
@@ -24,9 +31,6 @@ from microreserve.nn.settings import Network
 
 if TYPE_CHECKING:
     from microreserve.nn.module import LawData, LawModule
-
-MOST_COLUMNS = 1000  # of a linear body, whose Newton step is cubic in them
-RIVAL_COLUMNS = 100  # beyond this, a network's rival is the constant body
 
 Inputs = Tensor | Features  # a linear body's design, or a network's numbers and codes
 Saved = tuple[str, dict[str, Any]]  # the kind and the state of a whole model
@@ -105,7 +109,9 @@ class ConditionalLaw(nn.Module):
             raise InputError(f"There are {len(frame):,} rows for {len(seen):,} observations.")
         frame, seen, groups = sample(frame, seen, groups, max_rows, seed)
         names, min_count = by_driver(features), min_count or (network.min_count if network else 1)
-        design = _design(frame, seen, names if linear else {}, min_count, rival=bool(network))
+        linear = linear and not (network and too_wide(frame, names, min_count))
+        encoders = encoders_of(frame, names if linear else {}, min_count)
+        design = Design.fit(frame, encoders, seen.weight)
         with seeded(seed):
             designs = design.matrices(frame, seen.weight.device)
             fit = get_family(family).fit_linear(seen, designs, start)
@@ -317,21 +323,6 @@ class ConditionalLaw(nn.Module):
             law.history = pd.DataFrame(record["history"])
             law.global_fit = record["global_fit"] and Fit.from_state(record["global_fit"])
         return law
-
-
-def _design(
-    frame: pd.DataFrame, seen: Observations, names: Names, min_count: int, rival: bool
-) -> Design:
-    encoders = encoders_of(frame, names, min_count)
-    width = sum(len(encoder.terms()) for encoder in encoders.values())
-    if rival and width > RIVAL_COLUMNS:
-        encoders = {}
-    elif width > min(MOST_COLUMNS, int(seen.weight.count_nonzero()) - 1):
-        raise InputError(
-            f"The features make {width:,} columns, too many for a linear fit to {len(seen):,} "
-            "rows. Merge or leave out some categories, or use a network (--hidden 16)."
-        )
-    return Design.fit(frame, encoders, seen.weight)
 
 
 def _network_inputs(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Literal, Self, get_args, get_origin, get_type_hints
 
 from microreserve.errors import InputError, unknown
@@ -63,7 +64,7 @@ class Network:
     fallback: bool = True
 
     def __post_init__(self) -> None:
-        hidden = (self.hidden,) if isinstance(self.hidden, int) else tuple(self.hidden)
+        hidden = (self.hidden,) if isinstance(self.hidden, Integral) else tuple(self.hidden)
         object.__setattr__(self, "hidden", hidden)
         object.__setattr__(self, "betas", tuple(self.betas))
         for name, hint in get_type_hints(type(self)).items():

@@ -84,7 +84,7 @@ def train(
     networks, scores, history = [], [], []
     for restart in range(settings.restarts):
         task = "Training the network" + f", start {restart + 1}" * (settings.restarts > 1)
-        with seeded(seed * 1000 + restart), _contained(), progress(task) as advance:
+        with seeded(int(seed) * 1000 + restart), _contained(), progress(task) as advance:
             body = EmbeddingMLP(features.numbers.shape[1], levels, settings)
             module = LawModule(body, start, settings, drivers=drivers)
             best = _KeepBest(settings.patience, advance)

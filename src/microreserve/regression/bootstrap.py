@@ -18,9 +18,9 @@ from microreserve.families import Fit
 from microreserve.families.linear import LinearLikelihood
 from microreserve.fitters.seeds import seeded
 from microreserve.nn.inference import natural_units
+from microreserve.nn.law import ConditionalLaw
 from microreserve.parallel import map_jobs
 from microreserve.progress import progress
-from microreserve.regression.bodies import Body, LinearBody
 from microreserve.regression.checks import Checks
 from microreserve.regression.diagnostics import repeats
 from microreserve.regression.observed import Observed
@@ -28,7 +28,7 @@ from microreserve.regression.replicas import RowLaws, recorded
 
 
 def bootstrap_table(
-    body: Body,
+    law: ConditionalLaw,
     checks: Checks,
     observed: Observed,
     draws: int,
@@ -42,13 +42,13 @@ def bootstrap_table(
     Targets are simulated from the fit, within each row's window and limit. Where the data do not
     say how another value would have been censored, rows are resampled instead.
     """
-    if not isinstance(body, LinearBody):
+    if law.body_name == "network":
         raise InputError("A network has no coefficients to bootstrap: fit without hidden layers.")
     if draws < 2 or not 0 < level < 1:
         raise InputError("A bootstrap needs 2 draws or more, and a level between 0 and 1.")
     check("paths", draws, "The bootstrap")
-    seen, fit = checks.sample.seen, body.fit
-    designs = body.design.matrices(checks.sample.rows.frame, seen.weight.device)
+    seen, fit = checks.sample.seen, law.estimate
+    designs = law.design.matrices(checks.sample.rows.frame, seen.weight.device)
     rows, weight = repeats(seen)
     parametric = seen.value.form == "points" or (observed.upper, observed.censored) == (None, None)
     remake = partial(simulated_like, checks.laws[rows], checks.sample.limit[rows], checks.day_start)
@@ -64,7 +64,7 @@ def bootstrap_table(
     refits = run_refits(refit, checks.seed, draws, jobs, scheduler)
     flatten = LinearLikelihood(fit.family, seen, designs).flatten
     points = torch.stack([flatten(each.coefficients) for each in (fit, *refits)])
-    table, unscale = natural_units(fit.family, body.design, points)
+    table, unscale = natural_units(fit.family, law.design, points)
     estimate, *others = (points @ unscale.T).cpu().numpy()
     low, high = np.quantile(others, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return table.assign(estimate=estimate, std_error=np.std(others, 0, ddof=1), low=low, high=high)

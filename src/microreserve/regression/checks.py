@@ -12,16 +12,20 @@ from torch import Tensor
 
 from microreserve.data.features import MISSING, labels
 from microreserve.data.files.columns import find_column
+from microreserve.data.limits import check
+from microreserve.errors import InputError
 from microreserve.fitters.seeds import seeded
+from microreserve.progress import progress
 from microreserve.regression import diagnostics
 from microreserve.regression.observed import Sample
 from microreserve.regression.replicas import RowLaws, recorded
-from microreserve.regression.tail_index import right_tail_index
+from microreserve.regression.tail_index import of_samples, right_tail_index
 from microreserve.regression.tail_index import sample_right_tail_index as sample_index
 
 BANDS, LEVELS = 10, 20
 OTHER = "(other)"
-_DRAWS = 400_000
+_DRAWS = 400_000  # values simulated at once
+_RESAMPLED = 4_000_000  # values in all the resamples behind the interval of a tail index
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,8 @@ class Checks:
         """The three tests of the residuals."""
         return diagnostics.goodness_of_fit(*self.residuals)
 
-    def _as_recorded(self, values: Tensor) -> np.ndarray:
-        lower = recorded(values, self.sample.limit, self.day_start)[0]
+    def _as_recorded(self, values: Tensor, rows: Any = slice(None)) -> np.ndarray:
+        lower = recorded(values, self.sample.limit[rows], self.day_start)[0]
         return (lower - (self.day_start or 0)).cpu().numpy()
 
     @cached_property
@@ -67,10 +71,15 @@ class Checks:
     @cached_property
     def replicas(self) -> np.ndarray:
         """[replicas, rows]: data from the model, within the windows and limits of the real data."""
-        window, count = self.sample.seen.window, min(max(_DRAWS // len(self.weight), 3), 400)
-        rows = torch.arange(len(window.lower), device=window.lower.device).repeat(count)
+        rows = torch.arange(len(self.weight), device=self.sample.limit.device)
         with seeded(self.seed + 1):
-            return self._as_recorded(self.laws[rows].draw(window[rows]).view(count, -1))
+            return self._simulated(rows, min(max(_DRAWS // len(rows), 3), 400))
+
+    def _simulated(self, rows: Tensor, count: int) -> np.ndarray:
+        """[count, rows]: new values for these rows, as they would have been recorded."""
+        every = rows.repeat(count)
+        values = self.laws[every].draw(self.sample.seen.window[every])
+        return self._as_recorded(values.view(count, -1), rows)
 
     @cached_property
     def expected(self) -> np.ndarray:
@@ -86,8 +95,14 @@ class Checks:
         endless = (window.upper.isinf() & self.sample.limit.isinf()).cpu().numpy() & np.isinf(exact)
         return np.where(whole | endless, exact, self.replicas.mean(0))
 
-    def right_tail(self) -> pd.DataFrame:
-        """Wang's index of the data and of the model; empty where a value can be negative."""
+    def right_tail(self, draws: int = 0, level: float = 0.95) -> pd.DataFrame:
+        """Wang's index of the data and of the model; empty where a value can be negative.
+
+        With `draws`, so many samples from the model give a parametric bootstrap interval.
+        """
+        if draws < 0 or not 0 < level < 1:
+            raise InputError("The level must lie between 0 and 1, and the draws be 0 or more.")
+        check("paths", draws, "The bootstrap")
         seen = self.sample.seen
         rows, weight = diagnostics.repeats(seen)
         laws = self.laws[rows[:: max(len(rows) // 200, 1)]]
@@ -96,15 +111,25 @@ class Checks:
         found: list[tuple[Any, ...]] = []
         values = self.actual[rows.cpu().numpy()]
         if (weight == weight[0]).all() and len(values) > 1 and values.any():
-            draws = min(max(4_000_000 // len(values), 40), 1000)
-            found.append(
-                ("The data, as recorded", *sample_index(values, draws=draws, seed=self.seed))
-            )
-            made = _of_replicas(self.replicas[:, rows.cpu().numpy()])
-            found.append(("Samples of that size from the model", made, None, None))
+            resamples = min(max(_RESAMPLED // len(values), 40), 1000)
+            own = sample_index(values, level=level, draws=resamples, seed=self.seed)
+            found.append(("The data, as recorded", *own))
+            made = self._tail_indices(rows, draws or min(max(_DRAWS // len(rows), 3), 50))
+            ends = np.quantile(made, [(1 - level) / 2, (1 + level) / 2]) if draws else (None, None)
+            found.append(("Samples of that size from the model", np.median(made), *ends))
         index = float(right_tail_index(laws.law, pooled=True))
         found.append(("The model itself, from the ground up", index, None, None))
         return pd.DataFrame(found, columns=["source", "index", "low", "high"])
+
+    def _tail_indices(self, rows: Tensor, count: int) -> np.ndarray:
+        """Wang's index of so many samples from the model, each with these rows."""
+        step, indices = max(_DRAWS // len(rows), 1), []
+        with seeded(self.seed + 1), progress("Tail index", math.ceil(count / step)) as advance:
+            for done in range(0, count, step):
+                samples = self._simulated(rows, min(step, count - done))
+                indices.append(of_samples(torch.from_numpy(samples)))
+                advance()
+        return torch.cat(indices).numpy()
 
     def is_ordered(self, by: str) -> bool:
         """Whether the column holds numbers or dates."""
@@ -128,10 +153,6 @@ class Checks:
         table = pd.DataFrame(sums)[total > 0].reset_index(drop=True)
         table[["actual", "expected"]] = table[["actual", "expected"]].div(table["weight"], axis=0)
         return table.assign(ratio=table["actual"] / table["expected"])
-
-
-def _of_replicas(replicas: np.ndarray) -> float:
-    return float(np.median([sample_index(x, draws=1).estimate for x in replicas[:50] if x.any()]))
 
 
 def grouped(column: pd.Series) -> pd.Categorical:

@@ -13,11 +13,12 @@ import pandas as pd
 from microreserve.data.table import announce
 from microreserve.distributions import log_likelihood
 from microreserve.errors import FitError, InputError, MicroreserveWarning, unknown
-from microreserve.families import Family
+from microreserve.families import Family, get_family
 from microreserve.families.point_masses import with_point_masses
 from microreserve.fitters.seeds import own_stream
 from microreserve.nn.inference import CRITERIA
 from microreserve.parallel import map_jobs
+from microreserve.progress import progress
 from microreserve.regression.model import Regression
 from microreserve.regression.observed import Observed, Rows
 
@@ -43,8 +44,11 @@ def compare(
     settings of `Regression` for the families. `held_out` is a table, or a share of the rows; with
     it, the ranking is by log-likelihood there. A fit that fails comes last, with the reason.
     The `criterion` is "aic" or "bic"; for Bayesian models also "waic", "dic" or "complete_dic".
+    `jobs` processes, or the Dask cluster at `scheduler`, share the fits.
 
-    >>> compare(["gamma", "lognormal", "gb2"], frame, "amount", features=["age"], held_out=0.2)
+    >>> frame = pd.DataFrame({"paid": np.random.default_rng(0).lognormal(size=200)})
+    >>> compare(["exponential", "lognormal"], frame, "paid")["model"].tolist()
+    ['lognormal', 'exponential']
     """
     settings = {key: options.pop(key) for key in Regression().get_params() if key in options}
     named, observed = _named(models, settings), Observed.of(target, **options)
@@ -58,7 +62,8 @@ def compare(
         held_out = _common(Rows.of(held_out, observed.columns), observed, list(named.values()))
     _share_zero(rows, observed, list(named.values()))
     job = partial(_try, rows, held_out, observed)
-    found = map_jobs(job, named.values(), jobs=jobs, scheduler=scheduler)
+    with progress("Comparing", len(named)) as advance:
+        found = map_jobs(job, named.values(), jobs=jobs, scheduler=scheduler, progress=advance)
     fitted = [each for each in found if "atoms" in each]
     if not fitted:
         raise InputError(f"No model could be fitted. {found[0]['notes']}")
@@ -97,7 +102,8 @@ def _named(
         if each.kind == "cluster":
             raise InputError("A cluster model's likelihood includes its features: rank it apart.")
         model = type(each)(**each.get_params())
-        name = name or model._plan().family.name
+        model.family = get_family(model.family)  # so that no worker has to know the name
+        name = name or model.family.name
         named[f"{name} ({len(named) + 1})" if name in named else name] = model
     if not named:
         raise InputError("Name at least one model to compare.")

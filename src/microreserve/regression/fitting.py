@@ -1,39 +1,32 @@
 """The course of a regression's fit: the linear body, the choice of features, then any network."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
-from microreserve.data.features import Encoder
 from microreserve.data.files.columns import find_column
 from microreserve.errors import InputError, unknown
 from microreserve.families import Family
 from microreserve.families.point_masses import PointMasses, with_point_masses
-from microreserve.fitters.seeds import seeded
-from microreserve.nn.design import Design, encoders_of
+from microreserve.nn.design import Names, too_wide
 from microreserve.nn.inference import CRITERIA
+from microreserve.nn.law import ConditionalLaw
 from microreserve.nn.settings import Network
-from microreserve.regression.bodies import Body, LinearBody, try_network
+from microreserve.progress import progress
 from microreserve.regression.observed import Observed, Rows, Sample
-from microreserve.regression.stepwise import stepwise
+from microreserve.regression.stepwise import ORDERS, Stepwise
 
 DRIVERS = ("features", "dispersion", "shape")
 SETTINGS = ("features", "dispersion_features", "shape_features")
-MOST_COLUMNS = 1000  # of a linear body, whose Newton step is cubic in them
-RIVAL_COLUMNS = 100  # beyond this, a network's rival is the constant body
 
 
 @dataclass(frozen=True)
 class Found:
-    """The body to use, the linear one that it had to beat, and what is to be told of them."""
+    """The law to use, the steps that chose its features, and figures for the summary."""
 
-    body: Body
-    rival: LinearBody
-    converged: bool
-    notes: list[str]
+    law: ConditionalLaw
     selection: pd.DataFrame
-    history: pd.DataFrame = field(default_factory=pd.DataFrame)
     figures: dict[str, float] = field(default_factory=dict)
 
 
@@ -46,6 +39,7 @@ class Plan:
     masses: list[float]
     network: Network | None
     select: str | None
+    select_order: str
     seed: int
     device: str
 
@@ -53,6 +47,10 @@ class Plan:
         """The usable rows, and the family with the point masses that they need."""
         if self.select not in (None, *CRITERIA):
             raise unknown("criterion", self.select, CRITERIA)
+        if self.select_order not in ORDERS:
+            raise unknown("select_order", self.select_order, ORDERS)
+        if self.select_order != "joint" and not self.select:
+            raise InputError('select_order needs a criterion: set select to "aic" or "bic".')
         rows = Rows.of(table, observed.columns)
         target = find_column(rows.frame, observed.target)
         if any(find_column(rows.frame, x) == target for each in self.names.values() for x in each):
@@ -73,31 +71,26 @@ class Plan:
         return sample, family
 
     def linear(self, sample: Sample, family: Family) -> Found:
-        """The constant or linear body."""
+        """The constant or linear law, with its features chosen if that is asked for."""
         frame, seen = sample.rows.frame, sample.seen
+        names = self.names if self.select_order == "joint" else self.names["features"]
         min_count = self.network.min_count if self.network else 1
-        encoders = encoders_of(frame, self.names, min_count)
-        width = sum(len(encoder.terms()) for encoder in encoders.values())
-        if self.network and width > RIVAL_COLUMNS and not self.select:
-            encoders = {}
-        elif width > min(MOST_COLUMNS, int(seen.weight.count_nonzero()) - 1):
-            raise InputError(
-                f"The features make {width:,} columns, too many for a linear fit to {len(seen):,} "
-                "rows. Merge or leave out some categories, or use a network (--hidden 16)."
+        narrow = not (self.network and not self.select and too_wide(frame, self.names, min_count))
+        with progress(f"Fitting the {getattr(family, 'base', family).name} family"):
+            law = ConditionalLaw.fit(
+                family, frame, seen, names, linear=narrow, min_count=min_count, seed=self.seed
             )
-        design = Design.fit(frame, encoders, seen.weight)
-        with seeded(self.seed):
-            fit = family.fit_linear(seen, design.matrices(frame, self.device))
-        notes = design.notes() + self._unused(fit.family, sample)
-        moved = {output.driver for output in fit.family.outputs}
-        design = Design(
-            *({k: v for k, v in x.items() if k in moved} for x in vars(design).values())
-        )
-        steps = pd.DataFrame()
-        if self.select:
-            fit, design, steps = stepwise(fit, design, sample, self.select, min_count)
-        body = LinearBody(fit, design)
-        return Found(body, body, fit.converged, notes, steps)
+        law.notes += self._unused(law.family, sample)
+        if not self.select:
+            return Found(law, pd.DataFrame())
+        search = Stepwise(law, sample, self.select, min_count)
+        if self.select_order == "joint":
+            search.jointly()
+        else:
+            search.mean_first(self.names)
+        chosen = ConditionalLaw.of(search.fit, search.design)
+        chosen.notes = law.notes
+        return Found(chosen, search.table())
 
     def _unused(self, family: Family, sample: Sample) -> list[str]:
         """Refuse what the family has no use for; but one expert, if chosen, needs no features."""
@@ -114,38 +107,21 @@ class Plan:
             return [f"The {name} fit has one component, so the features have no weights to move."]
         return []
 
-    def inputs(self, sample: Sample, found: Found) -> tuple[Encoder, list[str]]:
-        """The encoding of a network's inputs, and the drivers of the outputs that it moves."""
-        names = self.names
-        if self.select:
-            names = {driver: each.names for driver, each in found.rival.design.encoders.items()}
-        moved = {output.driver for output in found.body.fit.family.outputs}
-        drivers = [driver for driver, each in names.items() if each and driver in moved]
-        every = [name for driver in drivers for name in names[driver]]
-        encoder = Encoder.fit(sample.rows.frame, every, (self.network or Network()).min_count)
-        return encoder, drivers if encoder.names else []
+    def chosen(self, linear: ConditionalLaw) -> Names:
+        """The features that selection has left."""
+        return {driver: each.names for driver, each in linear.design.encoders.items()}
 
     def fit(self, sample: Sample, family: Family) -> Found:
-        """The network, if one is asked for and earns its place; else the linear body."""
+        """The network, if one is asked for and earns its place; else the linear law."""
         if self.network and not any(self.names.values()):
             raise InputError("A network needs features: name at least one.")
         found = self.linear(sample, family)
         if not self.network:
             return found
-        encoder, drivers = self.inputs(sample, found)
-        if not drivers:
-            return replace(found, notes=[*found.notes, "No feature is left to train a network on."])
-        body, gain, history = try_network(
-            found.rival, encoder, drivers, sample, self.network, self.seed
-        )
-        notes, converged = [*found.notes, *encoder.notes], found.converged
-        if body is found.rival:
-            notes.append(
-                f"The network did not beat the {body.name} fit on held-out rows (a gain of "
-                f"{gain['gain']:.2g} a row, with a standard error of {gain['gain_error']:.2g}), "
-                f"so the {body.name} fit is used. Set network.fallback to false to keep it."
-            )
-        elif not (converged := bool(history["epoch"].max() < self.network.epochs)):
-            notes.append("The network had not converged by its last epoch: raise network.epochs.")
-        figures = {f"network_{name}": value for name, value in gain.items()}
-        return Found(body, found.rival, converged, notes, found.selection, history, figures)
+        names = self.chosen(found.law) if self.select else self.names
+        frame, seen = sample.rows.frame, sample.seen
+        law = found.law.challenged(frame, seen, names, self.network, seed=self.seed)
+        if law.gain is None or law.gain_error is None:
+            return found
+        gain = {"network_gain": law.gain, "network_gain_error": law.gain_error}
+        return Found(law, found.selection, gain)

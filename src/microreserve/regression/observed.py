@@ -16,8 +16,9 @@ from microreserve.data.files.columns import counted, find_column
 from microreserve.data.table import Table, read_table
 from microreserve.distributions import Observations
 from microreserve.distributions.likelihood import RowError, refuse_rows
-from microreserve.errors import InputError, unknown
+from microreserve.errors import InputError, setting, unknown
 from microreserve.families import Family
+from microreserve.regression.arrays import as_frame, is_array
 
 Column = str | float | None  # a column's name, or one number for all rows
 
@@ -36,7 +37,8 @@ class Rows:
         """A DataFrame as it is, a table that was read, or a file with columns of those kinds."""
         if isinstance(source, cls):
             return source
-        if isinstance(source, pd.DataFrame):
+        if is_array(source) or isinstance(source, pd.DataFrame):
+            source = as_frame(source)
             rows = cls(source, source.index.to_numpy(), "The table", "row")
         else:
             table: Table = read_table(source, numeric=numeric, categorical=categorical)
@@ -191,11 +193,12 @@ class Observed:
             "negative": "Net recoveries against their claims, set them to 0 or use the gaussian "
             "family",
         }[fault]
+        strict = setting("strict", True)
         if self.strict:
-            raise InputError(f"{found} {choice}, or drop --strict to set such rows aside.")
+            raise InputError(f"{found} {choice}, or drop {strict} to set such rows aside.")
         return (
             f"{found} The fit is without {counted(int(bad.sum()), 'such row')} of {len(bad):,}. "
-            f"{choice} to keep them; --strict (strict=True) refuses them."
+            f"{choice} to keep them; {strict} refuses them."
         )
 
 

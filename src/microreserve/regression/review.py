@@ -4,6 +4,7 @@ import torch
 
 from microreserve.distributions import Law, Observations
 from microreserve.distributions.likelihood import log_mass
+from microreserve.errors import setting, worded
 from microreserve.families.point_masses import find_pile_ups
 
 
@@ -35,7 +36,8 @@ def _pile_ups(law: Law, seen: Observations) -> list[str]:
     ]
     found = ", ".join(f"{x:.12g} ({share:.1%})" for x, share in zip(values, shares, strict=True))
     listed = ",".join(f"{x:.15g}" for x in values)
+    masses = worded(f"point_masses=[{listed}]", f"--set family.point_masses={listed}")
     return [
         f"The values pile up at {found}, which no density can fit. For fixed settlements, pass "
-        f"--set family.point_masses={listed} (point_masses=[{listed}]); for a cap, --limit."
+        f"{masses}; for a cap, {setting('limit')}."
     ]

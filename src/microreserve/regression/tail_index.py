@@ -86,19 +86,19 @@ def sample_right_tail_index(
     if law is not None and law.batch_shape not in ((), (count,)):
         raise InputError(f"The law must be one for all {count} values, or one for each.")
     with torch.random.fork_rng([values.device] if values.is_cuda else []):
-        torch.manual_seed(seed)
+        torch.manual_seed(int(seed))
         for first in range(0, draws, batch := max(1, _AT_ONCE // count)):
             size = min(batch, draws - first)
             if law is None:
                 samples = values[torch.randint(count, (size, count), device=values.device)]
             else:
                 samples = law.sample((size,) if law.batch_shape else (size, count))
-            indices.append(_of_samples(samples))
+            indices.append(of_samples(samples))
     ends = torch.cat(indices).quantile(values.new_tensor([1 - level, 1 + level]) / 2)
-    return SampleTail(float(_of_samples(values)), *ends.tolist())
+    return SampleTail(float(of_samples(values)), *ends.tolist())
 
 
-def _of_samples(samples: Tensor) -> Tensor:
+def of_samples(samples: Tensor) -> Tensor:
     """Eq. 56 along the last dimension; 0, as for any constant, if all the values are 0."""
     count, mean = samples.shape[-1], samples.mean(-1)
     roots = torch.linspace(1, 0, count + 1, dtype=samples.dtype, device=samples.device).sqrt()

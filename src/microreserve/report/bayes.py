@@ -8,7 +8,7 @@ import torch
 from matplotlib.figure import Figure
 
 from microreserve.regression.bayes import BayesianRegression
-from microreserve.regression.bayes_groups import grouped
+from microreserve.regression.bayes.groups import grouped
 from microreserve.regression.checks import Checks
 from microreserve.report.blocks import Block, Heading, Plot, Table
 from microreserve.report.style import INK, LIGHT, new_figure

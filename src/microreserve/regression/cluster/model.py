@@ -18,15 +18,16 @@ from microreserve.errors import InputError, unknown
 from microreserve.families import Family
 from microreserve.families.linear import LinearLikelihood
 from microreserve.families.regular import RegularFamily
+from microreserve.nn.design import Design
+from microreserve.nn.law import ConditionalLaw
 from microreserve.regression import fitting
-from microreserve.regression.bodies import Device, LinearBody
-from microreserve.regression.cluster_covariates import Covariates
-from microreserve.regression.cluster_inference import bootstrap_table, estimate_tables
-from microreserve.regression.cluster_likelihood import Joint
-from microreserve.regression.cluster_response import Responses
-from microreserve.regression.cluster_selection import choose, transforms
+from microreserve.regression.cluster.covariates import Covariates
+from microreserve.regression.cluster.inference import bootstrap_table, estimate_tables
+from microreserve.regression.cluster.likelihood import Joint
+from microreserve.regression.cluster.response import Responses
+from microreserve.regression.cluster.selection import choose, transforms
 from microreserve.regression.mixed import LOGITS, Mixed, membership_table, restored
-from microreserve.regression.model import Regression
+from microreserve.regression.model import UNNAMED, Regression
 from microreserve.regression.observed import Observed, Rows, Sample
 from microreserve.regression.replicas import RowLaws
 from microreserve.regression.review import doubts
@@ -36,28 +37,25 @@ _MOST_CLUSTERS = 50
 
 
 @dataclass(frozen=True)
-class ClusterBody(LinearBody):
-    """A point of `Joint`, with `size` free parameters. `fit` is one regression on all rows."""
+class Clusters:
+    """A point of `Joint`, with `size` free parameters, and what turns features into its terms."""
 
+    family: Family
+    design: Design
     covariates: Covariates
     point: Tensor
     size: int
 
-    @property
-    def parameters(self) -> int:
-        return self.size
-
-    def outputs(self, frame: pd.DataFrame, device: Device) -> dict[str, Tensor]:
+    def outputs(self, frame: pd.DataFrame, device: str) -> dict[str, Tensor]:
         """Those of `Mixed`."""
         statistics, width = self.covariates.statistics(frame, device), sum(self.covariates.sizes)
         point = self.point.to(device)
-        responses = Responses(self.fit.family, self.design.matrices(frame, device), statistics)
+        responses = Responses(self.family, self.design.matrices(frame, device), statistics)
         logits = statistics @ self.covariates.natural(point[:, :width]).T
         return {LOGITS: logits, **responses.mixed(point[:, width:])}
 
     def state(self) -> dict[str, Any]:
-        own = {"covariates": self.covariates.state(), "point": self.point, "size": self.size}
-        return super().state() | own
+        return {"covariates": self.covariates.state(), "point": self.point, "size": self.size}
 
 
 class ClusterWeighted(Regression):
@@ -75,12 +73,12 @@ class ClusterWeighted(Regression):
     """
 
     kind = "cluster"
-    _body: ClusterBody
+    _body: Clusters
 
     def __init__(
         self,
         family: Family | str = "gamma",
-        features: Sequence[str] = (),
+        features: Sequence[str] = UNNAMED,
         *,
         components: int | None = None,
         max_components: int = 5,
@@ -115,32 +113,35 @@ class ClusterWeighted(Regression):
                 raise InputError(f"{key} must be a whole number from 1 to {top}, not {value!r}.")
         return plan
 
-    def _joint(self, body: LinearBody, covariates: Covariates, sample: Sample) -> Joint:
+    def _joint(
+        self, body: ConditionalLaw | Clusters, covariates: Covariates, sample: Sample
+    ) -> Joint:
         frame = sample.rows.frame
         given = covariates.statistics(frame, self.device), body.design.matrices(frame, self.device)
-        return Joint.of(body.fit.family, covariates, self.covariance, *given, sample.seen)
+        return Joint.of(body.family, covariates, self.covariance, *given, sample.seen)
 
-    def _candidates(self, pooled: LinearBody, sample: Sample) -> list[Joint]:
+    def _candidates(self, pooled: ConditionalLaw, sample: Sample) -> list[Joint]:
         """The model with each transform that is to be tried, the one asked for first."""
         frame = sample.rows.frame
-        encoder = Encoder.fit(frame, [name for each in pooled.encoders for name in each.names])
+        encoder = Encoder.fit(frame, pooled.features)
         named = [find_column(frame, name) for name in listed(self.lognormal)]
         tried = transforms(list(dict.fromkeys(named))) if self.choose_transform else [tuple(named)]
         return [self._joint(pooled, Covariates.fit(sample.rows, encoder, x), sample) for x in tried]
 
     def _adopt(self, found: fitting.Found, observed: Observed, sample: Sample) -> None:
         """Go on from the one regression on all rows, and set the fitted attributes."""
-        pooled, seen = found.rival, sample.seen
+        pooled, seen = found.law, sample.seen
         joints = self._candidates(pooled, sample)
-        likelihood = LinearLikelihood(pooled.fit.family, joints[0].seen, joints[0].designs)
+        likelihood = LinearLikelihood(pooled.family, joints[0].seen, joints[0].designs)
         counts = range(self.components or 1, (self.components or self.max_components) + 1)
-        start = likelihood.flatten(pooled.fit.coefficients)
-        choice = choose(joints, start, counts, self.starts, self.seed)
+        start = likelihood.flatten(pooled.estimate.coefficients)
+        choice = choose(joints, start, counts, int(self.starts), int(self.seed))
         joint, point, converged = choice.joint, choice.ascent.point, choice.ascent.converged
         self.coefficients_, self.covariates_ = estimate_tables(joint, pooled.design, point)
         self.components_, notes = _review(joint, point)
         self.selection_, self.history_ = choice.table, pd.DataFrame()
         self.rejected_ = sample.rejected
+        em_point = point if choice.ascent.em_point is None else choice.ascent.em_point
         figures = {
             "rows": len(seen),
             "weight": float(seen.weight.sum()),
@@ -149,9 +150,12 @@ class ClusterWeighted(Regression):
             "covariance": self.covariance,
             "log_likelihood": float(joint.log_likelihood(point)),
             "converged": converged,
+            "em_steps": choice.ascent.em_steps,
+            "em_log_likelihood": float(joint.log_likelihood(em_point.view_as(point))),
         }
-        body = ClusterBody(pooled.fit, pooled.design, joint.covariates, point, joint.size(point))
-        self._keep(body, observed, figures)
+        size = joint.size(point)
+        self._body = Clusters(pooled.family, pooled.design, joint.covariates, point, size)
+        self._keep(pooled, observed, figures, size)
         self._largest = float(seen.typical[seen.typical.isfinite()].abs().max())
         if not converged:
             notes.append("The cluster fit did not converge. Try fewer clusters or features.")
@@ -161,7 +165,10 @@ class ClusterWeighted(Regression):
                 "when a cluster lacks a level. Their standard errors are infinite."
             )
         notes += doubts(joint.laws(point).law, joint.seen, " ".join(notes))
-        self.warnings_ = list(dict.fromkeys([*sample.notes, *found.notes, *choice.notes, *notes]))
+        self.warnings_ = list(dict.fromkeys([*sample.notes, *pooled.notes, *choice.notes, *notes]))
+
+    def _outputs(self, frame: pd.DataFrame) -> dict[str, Tensor]:
+        return self._body.outputs(frame, self.device)
 
     def _laws(self, rows: Rows) -> RowLaws:
         self._body.covariates.check(rows)
@@ -211,21 +218,22 @@ class ClusterWeighted(Regression):
         found.loc[loose, ["std_error", "low", "high"]] = np.inf, -np.inf, np.inf
         return found
 
-    def prepare(self, table: Any, target: str, **observed: Any) -> NoReturn:
+    def prepare(self, table: Any, target: Any, **observed: Any) -> NoReturn:
         """Refused: there is no network to train."""
         raise InputError("A cluster-weighted model has no network to train: call fit.")
 
     def _state(self) -> dict[str, Any]:
         state = super()._state()
         state["settings"]["lognormal"] = listed(self.lognormal)
+        state["body"] |= self._body.state()
         return state | {"covariates": self.covariates_.to_dict("list"), "largest": self._largest}
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Self:
+    def _from_state(cls, state: dict[str, Any], bodies: Any = None) -> Self:
         model, saved = restored(cls, state), state["body"]
         own = Covariates.from_state(saved["covariates"]), saved["point"], saved["size"]
-        body = ClusterBody(model._body.fit, model._body.design, *own)
-        model._keep(body, model._observed, model._figures)
+        model._body = Clusters(model.family_, model.law_.design, *own)
+        model._keep(model.law_, model._observed, model._figures, saved["size"])
         model.covariates_, model._largest = pd.DataFrame(state["covariates"]), state["largest"]
         return model
 

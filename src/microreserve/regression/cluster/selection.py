@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from microreserve.errors import FitError
-from microreserve.fitters.em import Ascent
+from microreserve.errors import FitError, setting
+from microreserve.fitters.ascent import Ascent
 from microreserve.nn.inference import criteria
 from microreserve.progress import progress
-from microreserve.regression.cluster_em import fit_clusters
-from microreserve.regression.cluster_likelihood import Joint
+from microreserve.regression.cluster.em import fit_clusters
+from microreserve.regression.cluster.likelihood import Joint
 
 _COLUMNS = ["components", "lognormal", "n_parameters", "log_likelihood", "aic", "bic", "converged"]
 
@@ -66,7 +66,8 @@ def choose(
         if row["notes"] and (row["components"], row["lognormal"]) == (count + 1, ", ".join(logged))
     ]
     if len(counts) > 1 and count == max(counts):
-        notes.append(f"BIC is lowest at {count} clusters, the most tried: raise --max-components.")
+        most = setting("max_components")
+        notes.append(f"BIC is lowest at {count} clusters, the most tried: raise {most}.")
     if plain := [f'"{name}"' for name in joints[0].covariates.lognormal if name not in logged]:
         notes.append(
             f"BIC prefers a Gaussian law to a lognormal one for {', '.join(plain)}, so that is "

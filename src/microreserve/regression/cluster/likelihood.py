@@ -13,8 +13,8 @@ from microreserve.distributions import Observations, log_likelihood
 from microreserve.families import Family
 from microreserve.families.base import Tensors
 from microreserve.families.linear import LinearLikelihood
-from microreserve.regression.cluster_covariates import Covariates
-from microreserve.regression.cluster_response import Responses, ResponseStep
+from microreserve.regression.cluster.covariates import Covariates
+from microreserve.regression.cluster.response import Responses, ResponseStep
 from microreserve.regression.mixed import LOGITS, Mixed
 from microreserve.regression.replicas import RowLaws
 

@@ -19,9 +19,9 @@ from microreserve.nn.design import Design
 from microreserve.nn.inference import natural_units, standard_errors
 from microreserve.regression.bootstrap import run_refits, simulated_like
 from microreserve.regression.checks import Checks
-from microreserve.regression.cluster_covariates import Covariates
-from microreserve.regression.cluster_em import climb
-from microreserve.regression.cluster_likelihood import Joint, moved, slopes
+from microreserve.regression.cluster.covariates import Covariates
+from microreserve.regression.cluster.em import climb
+from microreserve.regression.cluster.likelihood import Joint, moved, slopes
 from microreserve.regression.diagnostics import repeats
 from microreserve.regression.observed import Observed
 

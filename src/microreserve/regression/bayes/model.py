@@ -16,19 +16,20 @@ from microreserve.families.linear import LinearLikelihood, linear_outputs
 from microreserve.fitters import nuts
 from microreserve.fitters.seeds import seeded
 from microreserve.nn.inference import natural_units
+from microreserve.nn.law import ConditionalLaw
 from microreserve.progress import progress
-from microreserve.regression import bayes_groups, fitting
-from microreserve.regression.bayes_posterior import (
+from microreserve.regression import fitting
+from microreserve.regression.bayes import groups as bayes_groups
+from microreserve.regression.bayes.posterior import (
     BATCH,
     draw_coefficients,
     each_draw,
     scores,
     thinned,
 )
-from microreserve.regression.bodies import LinearBody
 from microreserve.regression.checks import Checks
 from microreserve.regression.mixed import LOGITS, Mixed, membership_table, restored
-from microreserve.regression.model import Regression
+from microreserve.regression.model import UNNAMED, Regression
 from microreserve.regression.observed import Observed, Rows, Sample
 from microreserve.regression.replicas import RowLaws
 
@@ -54,12 +55,11 @@ class BayesianRegression(Regression):
     """
 
     kind = "bayesian-regression"
-    _body: LinearBody
 
     def __init__(
         self,
         family: Family | str = "gamma",
-        features: Sequence[str] = (),
+        features: Sequence[str] = UNNAMED,
         *,
         dispersion_features: Sequence[str] = (),
         shape_features: Sequence[str] = (),
@@ -89,11 +89,11 @@ class BayesianRegression(Regression):
 
     def _adopt(self, found: fitting.Found, observed: Observed, sample: Sample) -> None:
         """Go on from the maximum of the likelihood, and set the fitted attributes."""
-        best, design = found.rival.fit, found.rival.design
+        best, design = found.law.estimate, found.law.design
         family, designs = best.family, design.matrices(sample.rows.frame, self.device)
         likelihood = LinearLikelihood(family, sample.seen, designs)
         settings = self.slope_prior, self.draws, self.warmup, self.chains
-        with seeded(self.seed), progress("Sampling"):
+        with seeded(int(self.seed)), progress("Sampling"):
             draws, figures, notes = draw_coefficients(likelihood, best, *settings)
         flat = draws.flatten(0, 1)
         mean = likelihood.unflatten(flat.mean(0))
@@ -105,13 +105,9 @@ class BayesianRegression(Regression):
             log_likelihood=float(likelihood.log_likelihood(mean)),
             notes=family.review(likelihood.outputs(mean)),
         )
-        found = replace(
-            found,
-            body=LinearBody(fit, design),
-            converged=not notes,
-            notes=[*found.notes, *notes],
-            figures=figures | scores(likelihood, draws),
-        )
+        law = ConditionalLaw.of(fit, design)
+        law.converged, law.notes = not notes, [*found.law.notes, *notes]
+        found = replace(found, law=law, figures=figures | scores(likelihood, draws))
         super()._adopt(found, observed, sample)
         self.coefficients_, self._draws = table, draws
         self.groups_ = self.differences_ = pd.DataFrame()
@@ -138,7 +134,9 @@ class BayesianRegression(Regression):
 
     def _split(self, draws: Tensor) -> dict[str, Tensor]:
         """Flat draws as the coefficients [draws, 1 + columns, size] of each output."""
-        shapes = {o.name: self._body.fit.coefficients[o.name].shape for o in self.family_.outputs}
+        shapes = {
+            o.name: self.law_.estimate.coefficients[o.name].shape for o in self.family_.outputs
+        }
         blocks = draws.to(self.device).split([shape.numel() for shape in shapes.values()], 1)
         return {
             name: block.unflatten(1, shape[::-1]).mT
@@ -149,7 +147,7 @@ class BayesianRegression(Regression):
     def draws_(self) -> pd.DataFrame:
         """Every draw of every coefficient, in the features' own units."""
         self._require_fit()
-        names, unscale = natural_units(self.family_, self._body.design, self._draws)
+        names, unscale = natural_units(self.family_, self.law_.design, self._draws)
         index = pd.MultiIndex.from_product(
             map(range, self._draws.shape[:2]), names=["chain", "draw"]
         )
@@ -159,7 +157,7 @@ class BayesianRegression(Regression):
     def _mixed(self, rows: Rows, draws: Tensor) -> RowLaws:
         """Each row's law, mixed evenly over these draws."""
         wide = {name: x.transpose(0, 1).flatten(1) for name, x in self._split(draws).items()}
-        designs = self._body.design.matrices(rows.frame, self.device)
+        designs = self.law_.design.matrices(rows.frame, self.device)
         outputs = linear_outputs(self.family_.outputs, wide, designs)
         outputs[LOGITS] = draws.new_zeros(len(draws), device=self.device)
         return RowLaws(Mixed(self.family_, len(draws)), outputs, super()._laws(rows).exposure)
@@ -198,7 +196,7 @@ class BayesianRegression(Regression):
         if not bayes_groups.grouped(self.family_):
             raise InputError("Only the gb2-mixture family has groups for claims to belong to.")
         sample = self._checked(table).sample
-        designs = self._body.design.matrices(sample.rows.frame, self.device)
+        designs = self.law_.design.matrices(sample.rows.frame, self.device)
         likelihood = LinearLikelihood(self.family_, sample.seen, designs)
         draws = each_draw(likelihood, self._draws.to(self.device))
         chances: Any = sum(
@@ -211,7 +209,7 @@ class BayesianRegression(Regression):
         """Refused: the posterior gives the intervals."""
         raise InputError("A Bayesian regression needs no bootstrap: see its coefficients.")
 
-    def prepare(self, table: Any, target: str, **observed: Any) -> NoReturn:
+    def prepare(self, table: Any, target: Any, **observed: Any) -> NoReturn:
         """Refused: there is no network to train."""
         raise InputError("A Bayesian regression has no network to train: call fit.")
 
@@ -220,7 +218,7 @@ class BayesianRegression(Regression):
         return super()._state() | {"draws": self._draws, "groups": tables}
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Self:
+    def _from_state(cls, state: dict[str, Any], bodies: Any = None) -> Self:
         model = restored(cls, state)
         model._draws = state["draws"]
         for name in _TABLES:

@@ -17,7 +17,7 @@ from microreserve.families import Fit
 from microreserve.families.linear import LinearLikelihood
 from microreserve.fitters import nuts
 from microreserve.fitters.newton import newton
-from microreserve.regression.bayes_groups import grouped, log_membership
+from microreserve.regression.bayes.groups import grouped, log_membership
 
 _INTERCEPT_SPREAD, _SHAPE_SPREAD = 10.0, 2.5
 BATCH, _MOST_BATCHES = 500, 6  # draws of each chain

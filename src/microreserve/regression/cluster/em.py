@@ -7,13 +7,17 @@ import torch
 from torch import Tensor
 
 from microreserve.errors import FitError
-from microreserve.fitters.em import Ascent, run_em
-from microreserve.fitters.quasi_newton import quasi_newton
-from microreserve.regression.cluster_likelihood import Joint, moved
+from microreserve.fitters.ascent import Ascent
+from microreserve.fitters.em import run_em
+from microreserve.fitters.newton import newton, secant_derivatives
+from microreserve.fitters.starts import kmeans
+from microreserve.regression.cluster.likelihood import Joint, moved
 
 SCREENING_ROWS = 3000
 SCREENING_STEPS = 8  # in each of two rounds, after which half of the starts drop out
 FINALISTS = 3
+_KMEANS_ROUNDS = 4
+_BLUR = 0.01  # of every row is in every cluster at the start, so that none is empty or collapsed
 
 
 def fit_clusters(joint: Joint, pooled: Tensor, count: int, starts: int, seed: int) -> Ascent:
@@ -55,22 +59,21 @@ def climb(joint: Joint, start: Tensor, accelerate: bool = True) -> Ascent:
     if joint.seen.window.form == "everything" or joint.faults(point[None])[0]:
         return replace(ascent, point=point)
     # A window conditions the whole mixture, which couples the clusters: finish directly.
-    free = joint.free(point)
+    free, hessian = joint.free(point), joint.hessian(point)
+    units = hessian.diagonal().abs().clamp(min=1e-300).rsqrt().clamp(max=_largest(joint, point))
 
     def objective(change: Tensor) -> Tensor:
-        return joint.objective(moved(point, free, change))
+        return joint.objective(moved(point, free, change * units))
 
-    still = point.new_zeros(joint.size(point))
-    hessian = joint.hessian(point)
-    units = hessian.diagonal().abs().clamp(min=1e-300).rsqrt().clamp(max=_largest(joint, point))
-    ascent = quasi_newton(
-        lambda change: objective(change * units),
-        still,
-        hessian * units * units[:, None],
+    finish = newton(
+        objective,
+        torch.zeros_like(units),
+        secant_derivatives(objective, hessian * units * units[:, None]),
         tolerance=tolerance,
+        iterations=500,
         longest_step=float(joint.seen.weight.sum().sqrt()),
     )
-    return replace(ascent, point=moved(point, free, ascent.point * units))
+    return replace(ascent.then(finish), point=moved(point, free, finish.point * units))
 
 
 def _largest(joint: Joint, point: Tensor) -> float:
@@ -127,10 +130,5 @@ def _partitions(joint: Joint, count: int, starts: int, generator: torch.Generato
     views = columns * emphasis
     picked = (uniform(starts, count) * len(columns)).long()
     centres = columns[picked] * emphasis + 1e-3 * uniform(starts, count, columns.shape[1])
-    clusters = torch.arange(count, device=columns.device)[:, None]
-    for _ in range(4):
-        closeness = views @ centres.mT - centres.square().sum(-1)[:, None] / 2
-        # A little of every row in every cluster, so that none starts empty or collapsed.
-        membership = (closeness.argmax(-1)[:, None] == clusters).to(views) + 0.01
-        centres = membership @ views / membership.sum(-1, keepdim=True)
+    membership = kmeans(views, centres, rounds=_KMEANS_ROUNDS, blur=_BLUR)
     return membership / membership.sum(-2, keepdim=True)

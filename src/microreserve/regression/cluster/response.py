@@ -1,6 +1,5 @@
 """The regression within each cluster, and a step that improves many of them at once."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +11,7 @@ from torch.nn.functional import pad, softplus
 from microreserve.distributions import Law, Observations, log_likelihood
 from microreserve.families import Family, baselines
 from microreserve.families.base import Tensors
-from microreserve.fitters.newton import inverse_curvature
+from microreserve.fitters.newton import newton_step
 
 # From the linear predictor, the values and the exposures: the part of a row's log-likelihood that
 # the predictor moves, without the dispersion, and its first two derivatives.
@@ -86,7 +85,7 @@ class ResponseStep:
         given = self._values, 1.0 if self.seen.exposure is None else self.seen.exposure
         point = coefficients[..., : len(columns)]
         value, slope, curvature = kernel(point @ columns, *given)
-        point, total = _uphill(
+        point, total = newton_step(
             lambda trial: (weight * kernel(trial @ columns, *given)[0]).sum(-1),
             point,
             (weight * value).sum(-1),
@@ -120,7 +119,7 @@ class ResponseStep:
             [_curvature(left, bends[i][j], right, damped=i == j) for j, right in enumerate(columns)]
             for i, left in enumerate(columns)
         ]
-        return _uphill(
+        return newton_step(
             lambda trial: log_likelihood(responses.law(trial, seen.exposure), seen).sum(-1),
             coefficients,
             total.detach(),
@@ -135,30 +134,6 @@ def _curvature(left: Tensor, bend: Tensor, right: Tensor, damped: bool) -> Tenso
     if damped:
         block.diagonal(0, -2, -1).sub_(_DAMPING * block[..., 0, :1].abs())
     return block
-
-
-def _uphill(
-    objective: Callable[[Tensor], Tensor],
-    point: Tensor,
-    floor: Tensor,
-    gradient: Tensor,
-    hessian: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Newton's step for each of a batch, cut back until it rises; and the objective there."""
-    broken = ~(hessian.sum((-2, -1)) + gradient.sum(-1)).isfinite()
-    inverse = inverse_curvature(hessian.masked_fill(broken[..., None, None], 0))
-    step = (inverse @ gradient[..., None])[..., 0]
-    rounding = 1e-13 * floor.abs()
-    waiting = ~broken & ((step * gradient).sum(-1) > rounding)
-    for _ in range(12):
-        value = objective(point + step)
-        risen = waiting & (value >= floor) & (value < math.inf)
-        point = torch.where(risen[..., None], point + step, point)
-        floor, step = torch.where(risen, value, floor), step / 4
-        waiting = waiting & ~risen & ((step * gradient).sum(-1) > rounding)
-        if not waiting.any():
-            break
-    return point, floor
 
 
 def _normal(mean: Tensor, value: Tensor, _: Tensor | float) -> tuple[Tensor, Tensor, float]:
