@@ -143,6 +143,7 @@ def test_without_case_reserves(book):
     reported = claims[claims["report_date"] <= END]
     assert found.claims["open"].sum() == (reported["close_date"] > END).sum()
     assert list(chain_ladder(found)) == ["chain_ladder_paid"]
+    assert not ledger(claims, payments.assign(case_reserve=np.nan)).has_case_reserves
     bare = ledger(claims.drop(columns="close_date"), payments)
     assert bare.claims["open"].all() and not bare.knows_closings
 

@@ -67,6 +67,24 @@ def test_workbook_labels_are_strings_and_numbers_are_numbers(written):
     assert markup[1].value.strip() == "<r><t>x</t></r>"
 
 
+def test_a_workbook_to_hand_on(tmp_path):
+    table = pd.DataFrame({"year": [2023, 2024], "paid": [1500.25, 2500.5], "share": [0.4, 0.6]})
+    run = Run("", "", {"level": 0.9, "reserve": 4e6}, {"reserve": table}, workbook="reserve")
+    run.totals, run.meaning = {"reserve": {"paid": 4000.75}}, "{1} of {0}".format
+    run.listings = {"long": table}
+    write_run(run, tmp_path, "")
+    book = openpyxl.load_workbook(tmp_path / "reserve.xlsx")
+    sheet = book["reserve"]
+    assert book.sheetnames == ["summary", "reserve", "columns"] and sheet.freeze_panes == "A2"
+    assert [each.number_format for each in sheet[2]] == ["0", "#,##0", "0.0%"]
+    assert [each.value for each in sheet[4]] == ["Total", 4000.75, None] and sheet["B4"].font.b
+    assert [book["summary"][at].number_format for at in ("B3", "B4")] == ["#,##0.0000", "#,##0"]
+    assert ("reserve", "paid", "paid of reserve") in book["columns"].values
+    assert (
+        len(pd.read_csv(tmp_path / "reserve.csv")) == len(pd.read_csv(tmp_path / "long.csv")) == 2
+    )
+
+
 def test_the_terminal_shows_labels_as_they_are_and_whole_figures():
     frame = pd.DataFrame({"line": ["[red]", "\x1b[2J", "All"], "cost": [-1234.4, np.nan, 9e9]})
     text = render_text([Headline([Stat("[b]", 0.123456, "note")]), Table(frame, total=True)])

@@ -104,6 +104,8 @@ class Histories:
             to_date = np.nan_to_num(self._carried(given["paid_to_date"]))
             self._check_paid_to_date(to_date)
             paid = (to_date - self.before(to_date)).round(8)
+        if not paid.any():
+            raise InputError(f"{self.grid.name} holds no payment. Check the column of amounts.")
         if paid.sum() < 0:
             raise InputError(
                 f"The payments in {self.grid.name} add up to {paid.sum():,.2f}. Write payments as "
@@ -116,6 +118,12 @@ class Histories:
         else:
             return {"paid": paid}
         reserve = np.where(np.abs(reserve) >= HALF_CENT, reserve, 0)
+        if not reserve.any():
+            self.grid.notes.append(
+                f'By "{self.columns[role]}" no claim in {self.grid.name} ever has a case reserve, '
+                "so the column is not used."
+            )
+            return {"paid": paid}
         self._check_reserves(role, given[role], reserve)
         return {"paid": paid, "case_reserve": reserve}
 

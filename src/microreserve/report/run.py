@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,9 @@ class Run:
     rejected: pd.DataFrame | None = None  # rejected.csv: the rows set aside
     workbook: str | None = None  # NAME.xlsx
     warnings: list[str] = field(default_factory=list)
+    listings: dict[str, pd.DataFrame] = field(default_factory=dict)  # NAME.csv, too long for sheets
+    totals: dict[str, Mapping[str, Any]] = field(default_factory=dict)  # a last row for some sheets
+    meaning: Callable[[str, str], str] | None = None  # of a sheet's column, for the sheet "columns"
 
 
 def write_run(run: Run, out: Path, config: str, inputs: Iterable[Path] = ()) -> dict[str, Any]:
@@ -49,19 +52,27 @@ def write_run(run: Run, out: Path, config: str, inputs: Iterable[Path] = ()) -> 
     summary = _plain({"version": __version__, **run.summary, "warnings": run.warnings})
     with replacing(out, inputs) as stage:
         (stage / "config.yaml").write_text(config, "utf-8")
-        for name, frame in tables.items():
+        for name, frame in (tables | run.listings).items():
             write_csv(stage / f"{name}.csv", frame)
         if run.model is not None:
             run.model.save(stage / "model.ckpt")
         if run.workbook:
             sheets = {"summary": pd.DataFrame(flatten(summary).items(), columns=["key", "value"])}
-            write_workbook(stage / f"{run.workbook}.xlsx", sheets | tables)
+            sheets |= tables
+            if run.meaning:
+                sheets["columns"] = _explained(run.meaning, {"summary": summary, **tables})
+            write_workbook(stage / f"{run.workbook}.xlsx", sheets, run.totals)
         if run.page:
             page = render_page(run.title, run.subtitle, run.page, run.warnings)
             (stage / "report.html").write_text(page, "utf-8")
         summary["files"] = sorted([SUMMARY, *(path.name for path in stage.iterdir())])
         (stage / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
     return summary
+
+
+def _explained(meaning: Callable[[str, str], str], sheets: Mapping[str, Any]) -> pd.DataFrame:
+    rows = [(sheet, name, meaning(sheet, name)) for sheet in sheets for name in sheets[sheet]]
+    return pd.DataFrame(rows, columns=["sheet", "column", "meaning"])
 
 
 def flatten(nested: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
