@@ -76,9 +76,11 @@ def execute(name: str, config: BaseConfig, files: Sequence[Path] = ()) -> Run:
     """Run the command and write its results. `files` are inputs that the config does not name."""
     from microreserve.report import write_run
     from microreserve.report.folder import SUMMARY, check_folder
+    from microreserve.report.record import record, record_table
 
     inputs = [*config.inputs(), *files]
     check_folder(config.out, inputs, (SUMMARY, "config.yaml", *config.outputs))
+    made_from = record({key: path for key, path in config if path in config.inputs()}, config.seed)
     with make_limits(config.limits), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MicroreserveWarning)
         check_device(config.device)
@@ -90,7 +92,9 @@ def execute(name: str, config: BaseConfig, files: Sequence[Path] = ()) -> Run:
             warnings.showwarning(each.message, each.category, each.filename, each.lineno)
     kept = getattr(run.model, "warnings_", [])
     run.warnings = list(dict.fromkeys([*raised, *kept, *run.warnings]))
-    run.summary = {"command": name, **run.summary}
+    run.summary = {"command": name, **run.summary, **made_from}
+    if run.page:
+        run.page = [*run.page, record_table(made_from)]
     write_run(run, config.out, resolved(name, config), inputs)
     return run
 
