@@ -10,7 +10,7 @@ _NAMES = {
     "EmbeddingMLP": "body",
     "Head": "head",
     "LawNetwork": "head",
-    "LawData": "module",
+    "LawData": "data",
     "LawModule": "module",
 }
 __all__ = [*_NAMES]

@@ -5,6 +5,7 @@ import pickle
 import struct
 import warnings
 import zipfile
+from collections.abc import Callable
 from os import PathLike
 from typing import Any
 
@@ -16,6 +17,8 @@ from microreserve.errors import InputError
 
 FORMAT = 2
 KEY = "microreserve"
+# In a Lightning checkpoint, this stands in place of the weights that its `state_dict` holds.
+_ELSEWHERE, _PREFIX = "state_dict", "network."
 _PLAIN = (type(None), bool, int, float, str)
 # What torch's restricted unpickler raises on bytes that are not what they claim to be.
 _LOAD_ERRORS = (*ARCHIVE_ERRORS, struct.error, LookupError, TypeError, AttributeError)
@@ -23,7 +26,7 @@ _LOAD_ERRORS = (*ARCHIVE_ERRORS, struct.error, LookupError, TypeError, Attribute
 
 def payload(kind: str, state: dict[str, Any]) -> dict[str, Any]:
     """What a checkpoint holds; a Lightning checkpoint may carry it beside its own keys."""
-    return {KEY: {"format": FORMAT, "kind": kind, "state": _plain(state, "state")}}
+    return {KEY: {"format": FORMAT, "kind": kind, "state": plain(state)}}
 
 
 def write_checkpoint(path: str | PathLike[str], kind: str, state: dict[str, Any]) -> None:
@@ -46,7 +49,38 @@ def read_checkpoint(path: str | PathLike[str]) -> tuple[str, dict[str, Any]]:
         )
     if not isinstance(saved.get("kind"), str) or not isinstance(saved.get("state"), dict):
         raise damaged(str(path))
-    return saved["kind"], saved["state"]
+    assert isinstance(content, dict)
+    weights = trained_weights(content)
+    return saved["kind"], _swapped(saved["state"], lambda x: x == _ELSEWHERE, weights)
+
+
+def trained_weights(checkpoint: dict[str, Any]) -> dict[str, torch.Tensor]:
+    """Those of the network in a Lightning checkpoint."""
+    weights = checkpoint.get("state_dict")
+    items = weights.items() if isinstance(weights, dict) else ()
+    return {k.removeprefix(_PREFIX): v for k, v in items if str(k).startswith(_PREFIX)}
+
+
+def without_weights(state: Any, weights: dict[str, torch.Tensor]) -> Any:
+    """A state that refers to these weights of a Lightning checkpoint, which so holds them once."""
+
+    def same(other: Any) -> bool:
+        return (
+            isinstance(other, dict)
+            and other.keys() == weights.keys()
+            and all(torch.equal(other[name], x.cpu()) for name, x in weights.items())
+        )
+
+    return _swapped(state, same, _ELSEWHERE)
+
+
+def _swapped(state: Any, chosen: Callable[[Any], bool], new: Any) -> Any:
+    """With `new` in place of the chosen weights of the networks in a state."""
+    if not isinstance(state, dict):
+        return state
+    if "drivers" in state and chosen(state.get("weights")):
+        return state | {"weights": new}
+    return {key: _swapped(value, chosen, new) for key, value in state.items()}
 
 
 def damaged(name: str) -> InputError:
@@ -83,17 +117,17 @@ def _unpickle(data: bytes, name: str) -> object:
         raise damaged(name) from error
 
 
-def _plain(value: Any, where: str) -> Any:
+def plain(value: Any, where: str = "state") -> Any:
     """A copy that is sure to load again. Types are matched exactly: numpy's float64 would not."""
     if isinstance(value, torch.Tensor):
         return value.detach().to("cpu", copy=True)
     if type(value) in _PLAIN:
         return value
     if isinstance(value, dict):
-        return {_plain(k, f"a key of {where}"): _plain(v, f"{where}.{k}") for k, v in value.items()}
+        return {plain(k, f"a key of {where}"): plain(v, f"{where}.{k}") for k, v in value.items()}
     if isinstance(value, list | tuple):
-        items = [_plain(item, f"{where}[{index}]") for index, item in enumerate(value)]
+        items = [plain(item, f"{where}[{index}]") for index, item in enumerate(value)]
         return items if isinstance(value, list) else tuple(items)
     if type(value).__module__ == "numpy" and getattr(value, "ndim", None) == 0:
-        return _plain(value.item(), where)
+        return plain(value.item(), where)
     raise TypeError(f"{where} is a {type(value).__name__}, not a tensor or a plain value.")

@@ -1,6 +1,5 @@
 """The conditional law: a family, an encoder of features and a body, as one torch module."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -30,7 +29,7 @@ from microreserve.nn.rows import sample
 from microreserve.nn.settings import Network
 
 if TYPE_CHECKING:
-    from microreserve.nn.module import LawData, LawModule
+    from microreserve.nn import LawData, LawModule
 
 Inputs = Tensor | Features  # a linear body's design, or a network's numbers and codes
 Saved = tuple[str, dict[str, Any]]  # the kind and the state of a whole model
@@ -207,7 +206,7 @@ class ConditionalLaw(nn.Module):
         calls. `export` turns the trained law into the kind and state of a whole model, so that
         `microreserve.load` opens the Trainer's checkpoints. Both must pickle, for `ddp_spawn`.
         """
-        from microreserve.nn.module import LawData, LawModule
+        from microreserve.nn import LawData, LawModule
 
         family, network, seen = get_family(family), network or Network(), seen.to("cpu")
         encoder, drivers = _network_inputs(frame, by_driver(features), family, network)
@@ -344,4 +343,4 @@ def _global_fit(family: Family, seen: Observations, seed: int) -> Fit:
 def _exported(
     export: Callable[[ConditionalLaw], Saved], encoder: Encoder, network: LawNetwork
 ) -> Saved:
-    return export(ConditionalLaw(copy.deepcopy(network).cpu().eval(), encoder))
+    return export(ConditionalLaw(network.cpu().eval(), encoder))

@@ -1,111 +1,50 @@
-"""The LightningModule and the DataModule."""
+"""The LightningModule."""
 
-import math
+import copy
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import lightning
 import torch
+from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from microreserve.distributions import Law, Observations, log_likelihood
 from microreserve.errors import FitError, InputError
 from microreserve.families import Family, Fit
-from microreserve.nn.checkpoint import payload
+from microreserve.nn.body import EmbeddingMLP
+from microreserve.nn.checkpoint import payload, plain, trained_weights, without_weights
+from microreserve.nn.data import LawData as LawData
+from microreserve.nn.data import Rows as Rows
 from microreserve.nn.head import Head, LawNetwork
-from microreserve.nn.rows import group_numbers, split
 from microreserve.nn.settings import Network
 
 Export = Callable[[LawNetwork], tuple[str, dict[str, Any]]]
-
-
-class Rows(Dataset):
-    """Features and observations of the same rows: a data set, and a batch of it."""
-
-    def __init__(self, features: Any, seen: Observations) -> None:
-        self.features, self.seen = features, seen
-
-    def __len__(self) -> int:
-        return len(self.seen)
-
-    def __getitem__(self, rows: Any) -> Self:
-        rows = torch.as_tensor(rows, device=self.seen.weight.device)
-        return type(self)(self.features[rows], self.seen[rows])
-
-    __getitems__ = __getitem__  # a loader then takes a batch in one indexing
-
-    def to(self, device: torch.device, non_blocking: bool = False) -> Self:
-        """The same on another device."""
-        return type(self)(self.features.to(device), self.seen.to(device))
-
-
-def _as_is(batch: Any) -> Any:
-    return batch
-
-
-class LawData(lightning.LightningDataModule):
-    """A seeded split of the rows into training and validation, served in batches.
-
-    `features` is `Features`, or any tensor with a row for each observation. With no
-    `batch_size`, an epoch has about 12 batches, of 256 to 8,192 rows.
-    """
-
-    def __init__(
-        self,
-        features: Any,
-        seen: Observations,
-        *,
-        validation: float = 0.2,
-        batch_size: int | None = None,
-        seed: int = 0,
-        groups: Any = None,
-    ) -> None:
-        super().__init__()
-        if len(features) != len(seen) or len(seen) < 2:
-            raise InputError("A network needs two rows or more, and features for each of them.")
-        self.rows, self.seed = Rows(features, seen), int(seed)
-        self.groups = group_numbers(groups, len(seen))
-        self.held_out, self.trained_on = split(self.groups, validation, seed)
-        self.validation, self.training = self.rows[self.held_out], self.rows[self.trained_on]
-        wanted = batch_size or min(max(len(self.training) // 12, 256), 8192)
-        # Batches of one size, since a short last one would take a noisy step.
-        self.batch_size = math.ceil(len(self.training) / max(len(self.training) // wanted, 1))
-
-    @classmethod
-    def of(
-        cls, features: Any, seen: Observations, settings: Network, groups: Any, seed: int
-    ) -> Self:
-        """With the split and the batches of a network's settings."""
-        share, size = settings.validation, settings.batch_size
-        return cls(features, seen, validation=share, batch_size=size, seed=seed, groups=groups)
-
-    def _generator(self) -> torch.Generator:
-        return torch.Generator().manual_seed(self.seed)
-
-    def train_dataloader(self) -> DataLoader:
-        """This process's share of the training rows, in batches of `batch_size`."""
-        trainer = self.trainer
-        processes, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
-        # Its order depends on the seed and the epoch alone, so a resumed run goes on unchanged.
-        order: Any = DistributedSampler(self.training, processes, rank, seed=self.seed)
-        return self._loader(self.training, self.batch_size, sampler=order)
-
-    def val_dataloader(self) -> DataLoader:
-        """The held-out rows."""
-        return self._loader(self.validation, 16384)
-
-    def _loader(self, rows: Rows, size: int, **options: Any) -> DataLoader:
-        return DataLoader(rows, size, collate_fn=_as_is, generator=self._generator(), **options)
+_KEY = "law_module"  # in a checkpoint: what `load_from_checkpoint` builds the module from
+_SMALLEST_STEP = 1e-4
 
 
 class LawModule(lightning.LightningModule):
-    """Trains a body and a family's head on the one loss; logs `train_loss` and `val_loss`.
+    """Trains a body and a family's head on the one loss.
 
-    `body` is any module that gives `out_features` activations. `start` is a global fit; or a
-    family to fit to the rows of the `LawData`, or a function that gives the fit: the first
-    process alone then fits, and sends the result to the rest. `export` gives the kind and state
-    of a whole model, so that Lightning's checkpoints open with `microreserve.load`.
+    It logs `train_loss`, `val_loss` and `test_loss`, and predicts the mean of each row.
+
+    Args:
+        body: Any module that gives `out_features` activations.
+        start: A global fit; a function that gives one; or a family, to be fitted to the rows of
+            the `LawData`. The first process alone fits, and sends the result to the rest.
+        settings: The warm start, the optimiser and the penalty.
+        out_features: The width of the body, unless it has an attribute of that name.
+        drivers: Which outputs of the family the body moves.
+        export: Gives the kind and state of a whole model, so that Lightning's checkpoints open
+            with `microreserve.load`.
+
+    >>> from microreserve.families import Exponential
+    >>> fit = Exponential().fit_global(Observations.of([1.0, 2.0, 6.0]))
+    >>> module = LawModule(nn.Linear(2, 4), fit)
+    >>> round(module(torch.rand(1, 2)).mean.item(), 3)  # the warm start
+    3.0
     """
 
     network: LawNetwork
@@ -122,75 +61,182 @@ class LawModule(lightning.LightningModule):
     ) -> None:
         super().__init__()
         self.settings, self.drivers, self.export = settings or Network(), drivers, export
+        self.learning_rate = self.settings.learning_rate  # where `Tuner.lr_find` looks for it
         self._width: Any = out_features or body.out_features
-        self._pending = None
+        self._pending: tuple[nn.Module, Any] | None = body, start
+        self._shared = isinstance(start, Fit)  # whether every process has the global fit
         if isinstance(start, Fit):
-            self._warm_start(body, start)
-        else:
-            self._pending = body, start
+            self._warm_start(start)
+        elif callable(start) and _is_first_process():
+            self._warm_start(start())
 
-    def _warm_start(self, body: nn.Module, fit: Fit) -> None:
-        head = Head(self._width, fit, self.settings.warm_start, self.drivers)
-        self.network, self._pending = LawNetwork(body, head), None
+    def _warm_start(self, fit: Fit) -> None:
+        if self._pending:
+            head = Head(self._width, fit, self.settings.warm_start, self.drivers)
+            self.network, self._pending = LawNetwork(self._pending[0], head), None
+
+    def start_from(self, seen: Observations) -> None:
+        """Make the global fit if that is still to do, and send it to the other processes."""
+        if self._shared:
+            return
+        state = None
+        if self.trainer.is_global_zero:
+            if self._pending:
+                start = self._pending[1]
+                self._warm_start(start.fit_global(seen) if isinstance(start, Family) else start())
+            state = self.network.head.fit.state()
+        shared: Any = self.trainer.strategy.broadcast(state)
+        self._warm_start(Fit.from_state(shared))
+        self._shared = True
+
+    # A family is fitted in the processes that `ddp_spawn` and `ddp_fork` start, and they hand back
+    # a state_dict alone. Its metadata carry the fit, from which the head can be built.
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not self._pending and hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["fit"] = plain(self.network.head.fit.state())
+
+    def _load_from_state_dict(self, weights: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        if self._pending and "fit" in metadata:
+            self._warm_start(Fit.from_state(metadata["fit"]))
+        super()._load_from_state_dict(weights, prefix, metadata, *rest)
 
     def setup(self, stage: str) -> None:
-        """Take the scale of the loss from the data, and fit the family if that is still to do."""
-        data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, LawData):
-            raise InputError("Give the trainer a LawData: trainer.fit(module, datamodule=data).")
+        """Take the scale of the loss from the data."""
         if self.trainer.precision in ("16-true", "bf16-true"):
             raise InputError("A likelihood needs more than 16 bits: use precision='bf16-mixed'.")
-        self._mean_weight = float(data.rows.seen.weight.mean())
-        self._total_weight = float(data.training.seen.weight.sum())
-        if self._pending:
-            body, start = self._pending
-            state = None
-            if self.trainer.is_global_zero:
-                seen = data.rows.seen
-                state = (start.fit_global(seen) if isinstance(start, Family) else start()).state()
-            shared: Any = self.trainer.strategy.broadcast(state)
-            self._warm_start(body, Fit.from_state(shared))
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, LawData):
+            self.start_from(data.rows.seen)
+            self._mean_weight = float(data.rows.seen.weight.mean())
+            self._total_weight = float(data.training.seen.weight.sum())
+        elif stage == "fit" or self._pending:
+            raise InputError("Give the trainer a LawData: trainer.fit(module, datamodule=data).")
 
     def forward(self, features: Any, exposure: Tensor | None = None) -> Law:
         """The distribution of each row."""
         return self.network(features, exposure)
 
     def _loss(self, batch: Rows) -> Tensor:
-        # Over a fixed mean weight, so that the mean over batches or processes is the whole loss.
-        law = self(batch.features, batch.seen.exposure)
-        return -log_likelihood(law, batch.seen).mean() / self._mean_weight
+        """The total over the rows."""
+        return -log_likelihood(self(batch.features, batch.seen.exposure), batch.seen).sum()
+
+    def _record(self, name: str, total: Tensor, batch: Rows) -> None:
+        """Log a loss, to be averaged over the epoch and the processes by weight."""
+        if not self.trainer.barebones:
+            weight: Any = batch.seen.weight.sum().clamp(min=1e-30)
+            options = {"on_step": False, "on_epoch": True, "prog_bar": name == "val_loss"}
+            self.log(name, total.detach() / weight, batch_size=weight, sync_dist=True, **options)
 
     def training_step(self, batch: Rows, index: int) -> Tensor:
         """The loss, plus a normal prior of precision `penalty` on weights and embeddings."""
-        loss = self._loss(batch)
-        self.log(
-            "train_loss", loss, on_step=False, on_epoch=True, batch_size=len(batch), sync_dist=True
-        )
+        total = self._loss(batch)
+        self._record("train_loss", total, batch)
         squares = sum(p.square().sum() for p in self.parameters() if p.dim() > 1)
+        # Over a fixed mean weight, so that the mean over batches or processes is the whole loss.
+        loss = total / (len(batch) * self._mean_weight)
         return loss + self.settings.penalty * squares / (2 * self._total_weight)
 
-    def validation_step(self, batch: Rows, index: int) -> None:
-        """Log the loss of the held-out rows."""
-        loss = self._loss(batch)
-        self.log("val_loss", loss, prog_bar=True, batch_size=len(batch), sync_dist=True)
+    def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+        """Log the loss of rows: of a `LawData`, or a pair of features and their values."""
+        rows = _as_rows(batch)
+        self._record("val_loss", self._loss(rows), rows)
+
+    def test_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+        """As `validation_step`."""
+        rows = _as_rows(batch)
+        self._record("test_loss", self._loss(rows), rows)
+
+    def predict_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Tensor:
+        """The mean of each row. The batch may also be features alone."""
+        if isinstance(batch, Rows):
+            return self(batch.features, batch.seen.exposure).mean
+        return self(batch[0] if isinstance(batch, list | tuple) else batch).mean
 
     def on_train_epoch_end(self) -> None:
         """Stop a run that has broken down, rather than save it."""
+        if any(type(each).__name__ == "_LRCallback" for each in vars(self.trainer)["callbacks"]):
+            return  # `Tuner.lr_find` raises the step until it does, and then restores the weights
         if not all(parameter.isfinite().all() for parameter in self.parameters()):
             raise FitError("The network's weights are no longer finite: lower the learning rate.")
 
     def configure_optimizers(self) -> Any:
-        """Adam, its step halved on a plateau of the validation loss (section 3.3)."""
-        settings = self.settings
+        """Adam, its step halved on a plateau of the validation loss (section 3.3).
+
+        Without validation the training loss takes its place, and without logs the step is fixed.
+        """
+        settings, trainer = self.settings, self._trainer
         first, second = map(float, settings.betas)  # torch refuses whole numbers
-        adam = torch.optim.Adam(self.parameters(), settings.learning_rate, (first, second))
+        adam = torch.optim.Adam(self.parameters(), self.learning_rate, (first, second))
+        if trainer and trainer.barebones:
+            return adam
         waits = settings.plateau - 1  # torch halves after one epoch more than its patience
         halving = torch.optim.lr_scheduler.ReduceLROnPlateau(
-            adam, "min", 0.5, waits, threshold=1e-6, threshold_mode="abs", min_lr=1e-4
+            adam, "min", 0.5, waits, threshold=1e-6, threshold_mode="abs", min_lr=_SMALLEST_STEP
         )
-        return {"optimizer": adam, "lr_scheduler": {"scheduler": halving, "monitor": "val_loss"}}
+        schedule = {"scheduler": halving, "monitor": "val_loss", "strict": False}
+        if trainer and trainer.limit_val_batches == 0:
+            schedule["monitor"] = "train_loss"
+        elif trainer:
+            schedule["frequency"] = trainer.check_val_every_n_epoch or 1
+        return {"optimizer": adam, "lr_scheduler": schedule}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Add the whole model, as `microreserve.load` reads it."""
-        if self.export and self.trainer.is_global_zero:
-            checkpoint.update(payload(*self.export(self.network)))
+        """Add how to build the module and, for `microreserve.load`, the whole model.
+
+        Both use the checkpoint's own `state_dict`, which a callback may have averaged.
+        """
+        if not self.trainer.is_global_zero:
+            return
+        network, weights = copy.deepcopy(self.network), trained_weights(checkpoint)
+        network.load_state_dict(weights)
+        recipe = {"settings": self.settings.state(), "width": self._width}
+        recipe |= {"fit": network.head.fit.state(), "drivers": list(self.drivers)}
+        if isinstance(network.body, EmbeddingMLP):
+            recipe["network"] = network.state()
+        added = {_KEY: plain(recipe)} | (payload(*self.export(network)) if self.export else {})
+        checkpoint.update(without_weights(added, weights))
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **given: Any) -> Self:
+        """As Lightning's. A body of your own must be given again, as `body=`."""
+        if "start" not in given:
+            checkpoint = torch.load(checkpoint_path, "cpu", weights_only=True)
+            if hasattr(checkpoint_path, "seek"):
+                checkpoint_path.seek(0)
+            given = given | _arguments(checkpoint, given)
+        return super().load_from_checkpoint(checkpoint_path, *args, **given)
+
+
+def _arguments(checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """Those of the `LawModule` that wrote a checkpoint, unless others are given."""
+    if _KEY not in checkpoint:
+        raise InputError(
+            "The checkpoint does not say how its module was built. Pass body= and start=, or open "
+            "it with microreserve.load."
+        )
+    recipe, body = checkpoint[_KEY], given.get("body")
+    settings = Network.from_state(recipe["settings"], body)
+    if body is None and ("network" not in recipe or recipe["network"]["settings"].get("body")):
+        raise InputError("The module had a body of your own: pass one like it, as body=.")
+    if "network" in recipe and not isinstance(body, EmbeddingMLP):
+        state = recipe["network"] | {"weights": trained_weights(checkpoint)}
+        body = LawNetwork.from_state(state, body).body.requires_grad_().train()
+    saved = {"settings": settings, "out_features": recipe["width"], "drivers": recipe["drivers"]}
+    return saved | given | {"body": body, "start": Fit.from_state(recipe["fit"])}
+
+
+def _as_rows(batch: Any) -> Rows:
+    if isinstance(batch, Rows):
+        return batch
+    if not (isinstance(batch, list | tuple) and len(batch) == 2):
+        raise InputError("A batch must be rows of a LawData, or a pair of features and values.")
+    features, seen = batch
+    if not isinstance(seen, Observations):
+        seen = Observations.of(seen.double().reshape(len(features)))
+    return Rows(features, seen)
+
+
+def _is_first_process() -> bool:
+    """As the launcher's environment has it, before there is a Trainer to ask."""
+    return not getattr(rank_zero_only, "rank", 0) and os.environ.get("NODE_RANK", "0") == "0"

@@ -20,8 +20,9 @@ from microreserve.distributions import Law, Observations, log_likelihood
 from microreserve.families import Fit
 from microreserve.fitters.seeds import seeded
 from microreserve.nn.body import EmbeddingMLP
+from microreserve.nn.data import LawData
 from microreserve.nn.head import LawNetwork
-from microreserve.nn.module import LawData, LawModule
+from microreserve.nn.module import LawModule
 from microreserve.nn.settings import Network
 from microreserve.progress import progress
 
