@@ -1,5 +1,7 @@
-"""Time in whole ticks, the periods of tables and triangles, and public holidays."""
+"""Time in whole ticks, the periods of tables and triangles, holidays and weekends."""
 
+import re
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -7,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from microreserve.data.claims import Claims
+from microreserve.data.files.columns import fold
 from microreserve.data.files.resolution import PERIODS
 from microreserve.errors import InputError, setting, unknown
 
 MONTHS = {"year": 12, "quarter": 3, "month": 1}
 YEAR = 365.25
+_SAMPLE_YEAR = 2023  # in which to see whether a country's regions have holidays of their own
 DAY = pd.Timedelta(days=1)
 
 
@@ -91,17 +95,61 @@ def periods_back(first: Any, valuation: pd.Timestamp, months: int) -> pd.Datetim
 
 
 def public_holidays(country: str | None, days: np.ndarray) -> np.ndarray:
-    """Which of the days are holidays in a country such as "US", or a region such as "DE-BY"."""
+    """Which of the days are holidays in a country such as "US", or a region such as "DE-BY".
+
+    A country without a region also gets the holidays that most of its regions keep.
+    """
     if country is None:
         return np.zeros(len(days), bool)
+    calendar = _calendar(country, days)
+    return np.isin(as_days(days), as_days([*calendar, *_of_most_regions(calendar)]))
+
+
+def weekends(country: str | None, days: np.ndarray) -> np.ndarray:
+    """Which of the days fall on the country's weekend, as it was then; by default Sat and Sun."""
+    if country is None:
+        return ~np.is_busday(np.asarray(days, "M8[D]"))
+    calendar = _calendar(country, days)
+    dates = np.asarray(days, "M8[D]").tolist()
+    worked = calendar.weekend_workdays  # in exchange for a longer holiday
+    return np.array([calendar.is_weekend(day) and day not in worked for day in dates], bool)
+
+
+def check_country(country: str | None) -> list[str]:
+    """Refuse an unknown country or region; give a note if the country needs a region."""
+    if country is None:
+        return []
+    calendar = _calendar(country, np.array([f"{_SAMPLE_YEAR}-01-01"], "M8[D]"))
+    if not _of_most_regions(calendar):
+        return []
+    regions = calendar.subdivisions
+    example = setting("country", f"{calendar.country}-{regions[0]}")
+    return [
+        f"The public holidays of {calendar.country} differ by region, and those that most regions "
+        f"keep were used. Name yours, as in {example}. The regions are {', '.join(regions)}."
+    ]
+
+
+def _calendar(country: str, days: np.ndarray) -> Any:
+    """The holidays in the years of these days. Case does not matter, and a region may be named."""
     import holidays
 
-    code, _, region = country.upper().partition("-")
-    supported = holidays.list_supported_countries()
+    code, region = [*re.split(r"[-_/ ]", country.strip(), maxsplit=1), ""][:2]
+    code, supported = code.upper(), holidays.list_supported_countries()
     if code not in supported:
         raise unknown("country code", country, sorted(key for key in supported if len(key) == 2))
-    if region and region not in supported[code]:
+    names = [*holidays.country_holidays(code).subdivisions_aliases, *supported[code]]
+    spelt = {fold(name): name for name in names}
+    if region and fold(region) not in spelt:
         raise unknown(f"region of {code},", region, supported[code])
     years = pd.DatetimeIndex(days).year.unique().tolist()
-    dates = holidays.country_holidays(code, subdiv=region or None, years=years)
-    return np.isin(as_days(days), as_days(list(dates)))
+    return holidays.country_holidays(code, subdiv=spelt.get(fold(region)), years=years)
+
+
+def _of_most_regions(calendar: Any) -> list[Any]:
+    """The holidays on working days that a country's calendar lacks, and most regions keep."""
+    regions = () if calendar.subdiv else calendar.subdivisions
+    kept = Counter(
+        day for each in regions for day in type(calendar)(years=calendar.years, subdiv=each)
+    )
+    return [day for day, n in kept.items() if 2 * n > len(regions) and calendar.is_working_day(day)]

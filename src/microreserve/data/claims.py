@@ -129,6 +129,7 @@ def read_claims(
     listing.sift(start)
     listing.read_values()
     listing.merge_repeats()
+    listing.check_rows()
     found = None if reported_since is False else listing.cut_reports(cut)
     frame = listing.frame()
     announce(grid.notes)

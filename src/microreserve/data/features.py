@@ -9,12 +9,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from microreserve.data.files.columns import find_column, find_columns, spelt_twice
+from microreserve.data.files.columns import counted, find_column, find_columns, quoted, spelt_twice
+from microreserve.data.files.retyped import match_labels
 from microreserve.data.limits import check
 from microreserve.errors import InputError
 
 MISSING = "(missing)"
 RARE = "(rare)"
+_MOST_NAMED = 100  # new levels in one warning
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,15 @@ class Numeric:
         """Standardised."""
         return self._columns((_numbers(self.name, column) - self.mean) / self.deviation)
 
+    def surprises(self, column: pd.Series) -> list[str]:
+        """A sentence on missing values, if the fit had none."""
+        if self.flagged or not column.hasnans:
+            return []
+        return [
+            f'{column.isna().sum():,} of {len(column):,} rows have no value for "{self.name}", and '
+            "are treated as typical in that feature."
+        ]
+
     def terms(self) -> list[tuple[str, float, float]]:
         """The name, centre and scale of each column of `design`."""
         flag = [(f"{self.name}={MISSING}", 0.0, 1.0)] if self.flagged else []
@@ -88,6 +99,7 @@ class Categorical:
     name: str
     levels: list[str]
     pooled: bool
+    rare: list[str] | None = None  # the pooled levels; format 1 did not keep them
 
     @classmethod
     def fit(cls, name: str, column: pd.Series, min_count: int) -> Self:
@@ -102,13 +114,35 @@ class Categorical:
                 "an identifier, from which nothing can be learnt. Leave it out of the features."
             )
         check("levels", len(counts))
-        kept = counts[counts >= min_count]
-        return cls(name, [str(level) for level in kept.index], len(kept) < len(counts))
+        kept, rare = (
+            list(map(str, counts.index[x])) for x in (counts >= min_count, counts < min_count)
+        )
+        return cls(name, kept, bool(rare), rare)
 
     def codes(self, column: pd.Series) -> np.ndarray:
         """1 and up for the levels, 0 for the rest."""
         named = labels(column)
-        return (pd.Index(self.levels).get_indexer(named.cat.categories) + 1)[named.cat.codes]
+        places = self._places(named.cat.categories)
+        return np.where(places < len(self.levels), places + 1, 0)[named.cat.codes]
+
+    def _places(self, found: pd.Index) -> np.ndarray:
+        """Where each label is among the levels and then the rare ones; -1 if it is new."""
+        return match_labels(found, [*self.levels, *(self.rare or [])])
+
+    def surprises(self, column: pd.Series) -> list[str]:
+        """A sentence that names the levels that the fit did not see, with their rows."""
+        counts = labels(column).value_counts()
+        new = counts[(self._places(counts.index) < 0) & (counts > 0)]
+        if new.empty:
+            return []
+        named = [f"{quoted(x)} in {counted(n, 'row')}" for x, n in new[:_MOST_NAMED].items()]
+        more = f", and {len(new) - _MOST_NAMED:,} more" if len(new) > _MOST_NAMED else ""
+        seldom = ", or saw too seldom" if self.pooled and self.rare is None else ""
+        return [
+            f'{new.sum():,} of {len(column):,} rows have a level of "{self.name}" that the fit did '
+            f"not see{seldom}, and are treated as typical in that feature: "
+            f"{', '.join(named)}{more}."
+        ]
 
     def _contrasts(self) -> list[int]:
         return [*range(2, len(self.levels) + 1), *([0] if self.pooled and self.levels else [])]
@@ -185,22 +219,7 @@ class Encoder:
 
     def surprises(self, frame: pd.DataFrame) -> list[str]:
         """Sentences on the features of new rows that the fit had no means to learn about."""
-        notes = []
-        for each in self._all():
-            column = _column(frame, each.name)
-            if isinstance(each, Numeric):
-                count, what = 0 if each.flagged else int(column.isna().sum()), "no value"
-            else:
-                count, what = int((each.codes(column) == 0).sum()), "a level"
-                if each.pooled and count < len(frame) / 2:
-                    continue
-                what += " that the fit did not see, or saw too seldom,"
-            if count:
-                notes.append(
-                    f'{count:,} of {len(frame):,} rows have {what} for "{each.name}", and are '
-                    "treated as typical in that feature."
-                )
-        return notes
+        return [x for each in self._all() for x in each.surprises(_column(frame, each.name))]
 
     def state(self) -> dict[str, Any]:
         """Plain values, for a checkpoint."""
@@ -230,10 +249,12 @@ def _numbers(name: str, column: pd.Series) -> np.ndarray:
     if column.dtype.kind == "M":
         column = (column - pd.Timestamp(0, tz=column.dt.tz)) / pd.Timedelta(days=1)
     elif column.dtype.kind not in "fiub" and column.notna().any():
-        example = column.dropna().iloc[0]
-        raise InputError(
-            f'"{name}" held numbers in the fit, but has text here, such as "{example}".'
-        )
+        cells = column.astype(object)
+        column = pd.to_numeric(cells, errors="coerce")  # 01 is read as a label
+        if len(text := cells[column.isna()].dropna()):
+            raise InputError(
+                f'"{name}" held numbers in the fit, but has text here, such as "{text.iloc[0]}".'
+            )
     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
     if np.isinf(values).any():
         raise InputError(

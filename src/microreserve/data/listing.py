@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from microreserve.data.files.columns import counted, fold, matching, quoted
-from microreserve.data.files.dates import parse_dates, possible
+from microreserve.data.files.dates import possible
 from microreserve.data.files.grid import Grid
 from microreserve.data.files.resolution import heaping, precedes
 from microreserve.data.limits import check
@@ -20,16 +20,17 @@ from microreserve.data.records import (
     require_distinct,
     timestamps,
 )
-from microreserve.data.repeats import Repeats, claim_numbers
+from microreserve.data.repeats import Repeats, claim_numbers, row_dates
+from microreserve.data.rows import Rows, check_counts, check_repeats
 from microreserve.data.span import bulk, placeholders, report_cut
 from microreserve.errors import InputError, setting
 
 _NAT = np.datetime64("NaT", "D")
 _RESERVED = ("amount", "policy_id", "claim_id", "close_date")  # never the name of another column
-_MOST_IN_A_ROW = 1e9  # claims; a larger number is an amount or an identifier
-_CLAIM_NUMBER = re.compile(
+_KEPT_AS_TEXT = re.compile(  # claim numbers, even if they are all digits
     r"(claim|clm)(number|num|no|nr|nbr|id|ref|reference|key|#)|schaden(nummer|nr)"
 )
+_MOST_IN_A_ROW = 1e9  # claims; a larger number is an amount or an identifier
 
 
 class Listing:
@@ -63,8 +64,7 @@ class Listing:
             if named[option] is None and len(free) == 1:
                 self.unasked[roles[option]] = free.pop()
         self.dated = [found["accident"], found["report"]]
-        self.dates = parse_dates([grid.frame[name] for name in self.dated], date_format, grid.place)
-        grid.notes += self.dates.notes
+        self.dates = grid.dates(*self.dated, date_format=date_format)
         self.accidents, self.reports = self.dates.days
         self.counts = np.ones(len(grid.frame), np.int64)
         self.values: dict[str, Any] = {}
@@ -73,6 +73,11 @@ class Listing:
     def column(self, role: str) -> str | None:
         """The header that serves in a role."""
         return self.columns.get(role) or self.unasked.get(role)
+
+    def others(self) -> list[str]:
+        """The headers that have no role."""
+        taken = {*self.columns.values(), *self.unasked.values(), *self.grid.repeated}
+        return [name for name in self.grid.frame if name not in taken]
 
     def sift(self, since: pd.Timestamp | None) -> None:
         """Leave out the accidents before `since`, and set the bad rows aside."""
@@ -129,6 +134,21 @@ class Listing:
                 raise InputError(f'{grid.name} holds no claims: "{column}" is 0 in every row.')
             grid.notes.append(f'"{column}" is 0 in {counted(int(none.sum()), "row")}, left out.')
 
+    def check_rows(self) -> None:
+        """Refuse rows that seem not to be a claim each, unless the user said what they are."""
+        if self.column("count"):
+            return
+        others, policy = self.others(), self.column("policy_id")
+        columns = [*others, policy] if policy else others
+        rows = Rows(self.grid, np.flatnonzero(self.kept), self.dates.days, columns)
+        notes = []
+        if self.named["claim_id"] is None and not self.column("claim_id"):
+            notes = check_repeats(rows)
+        if self.named["count"] is None:
+            labels = set(map(self.grid.column, self.categorical))
+            check_counts(rows, [name for name in others if name not in labels])
+        self.grid.notes += notes
+
     def read_values(self) -> None:
         """Read the other columns that have a role."""
         if column := self.column("amount"):
@@ -150,7 +170,7 @@ class Listing:
     def _closings(self, column: str) -> np.ndarray:
         """The close dates. A blank or a placeholder says nothing, and no claim is lost for one."""
         grid, cells = self.grid, self.grid.frame[column]
-        dates = parse_dates([cells], self.date_format, grid.place, self.dates.order)
+        dates = grid.dates(column, date_format=self.date_format, order=self.dates.order)
         (days,) = dates.days
         unread = np.isnat(days) & self.kept
         unread[unread] = identifiers(cells[unread]).str.contains("[1-9A-Za-z]", na=False)
@@ -168,7 +188,6 @@ class Listing:
                         f"{found} Correct it, or name another with {setting('close')}."
                     )
                 grid.notes.append(f"{found} Those claims are kept, without a close date.")
-        grid.notes += dates.notes
         return np.where(real & ~early, np.maximum(days, self.reports), _NAT)
 
     def merge_repeats(self) -> None:
@@ -184,7 +203,8 @@ class Listing:
             )
         if claim.max() + 1 == len(rows):
             return
-        repeats = Repeats.of(claim, self.reports[rows])
+        dated_by, days = row_dates(grid, [self.dated[1], *self.others()], rows, claim)
+        repeats = Repeats.of(claim, days if dated_by else self.reports[rows])
         first = rows[repeats.first]
         note = (
             f'"{column}" repeats, so {counted(len(rows), "row")} were read as '
@@ -193,7 +213,7 @@ class Listing:
         if "close_date" in self.values:
             self.values["close_date"][first] = repeats.latest(self.values["close_date"][rows])
         if header := self.column("amount"):
-            amounts, how = repeats.amounts(self.values["amount"][rows], header, False)
+            amounts, how = repeats.amounts(self.values["amount"][rows], header, dated_by)
             if amounts is None:
                 del self.values["amount"]
                 note += (
@@ -240,7 +260,7 @@ class Listing:
             "report_date": timestamps(self.reports),
         }
         others = [name for name in grid.frame if name not in grid.repeated]
-        numbered = [name for name in others if _CLAIM_NUMBER.fullmatch(fold(name))]
+        numbered = [name for name in others if _KEPT_AS_TEXT.fullmatch(fold(name))]
         # A column that serves unasked also stays under its own header, if that is spelt otherwise.
         same = {role: name for role, name in self.unasked.items() if role == name}
         roles = dict.fromkeys(_RESERVED) | self.columns | same

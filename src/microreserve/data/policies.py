@@ -9,7 +9,7 @@ import pandas as pd
 
 from microreserve.data.claims import Claims
 from microreserve.data.files.columns import counted, matching, quoted
-from microreserve.data.files.dates import LAST, parse_dates
+from microreserve.data.files.dates import LAST
 from microreserve.data.files.grid import Grid, Source, read_grid
 from microreserve.data.files.resolution import period_bounds
 from microreserve.data.records import (
@@ -112,8 +112,7 @@ def _cover(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first and last day of cover. Policies do start on the 1st, so that is an exact day."""
     cells = [grid.frame[column] for column in columns]
-    dates = parse_dates(cells, date_format, grid.place)
-    grid.notes += dates.notes
+    dates = grid.dates(*columns, date_format=date_format)
     starts, ends = dates.days
     ends = period_bounds(ends, dates.written[1])[1] if dates.written[1] != "week" else ends + 6
     running = ends >= np.datetime64("2999")

@@ -1,16 +1,23 @@
 """Reduce a listing with a row for each payment or evaluation to a row for each claim."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from microreserve.data.files.columns import fold
+from microreserve.data.files.dates import parse_dates
+from microreserve.data.files.grid import Grid
+from microreserve.data.files.layout import holds_dates
+from microreserve.errors import InputError
 
-_BALANCE = re.compile("incurred|todate|ptd|itd|cum|total|ultimate|reserve|estimate|outstanding")
-_NEARLY_ALL = 0.9
+EVALUATION = re.compile("eval|valu(ation|ed)|as(at|of)|snapshot|extract|lossrun|stichtag")
+_TO_DATE = re.compile("incurred|todate|ptd|itd|cum|ultimate")
+_BALANCE = re.compile("total|reserve|estimate|outstanding|balance")
+NEARLY_ALL = 0.9
 _OFTEN = 0.2  # of the steps from row to row: payments often fall, and seldom stay the same
 
 
@@ -37,19 +44,39 @@ class Repeats:
         known = np.where(pd.isna(values[self.rows]), 0, np.arange(len(self.rows)))
         return values[self.rows[np.maximum(np.maximum.reduceat(known, self.starts), self.starts)]]
 
-    def amounts(
-        self, values: np.ndarray, header: str, evaluated: bool
-    ) -> tuple[np.ndarray | None, str]:
-        """Each claim's amount and how it was found; None if the rows could be read either way."""
-        steps = np.delete(np.diff(values[self.rows]), self.starts[1:] - 1)
+    def amounts(self, values: np.ndarray, header: str, dated_by: str) -> tuple[Any, str]:
+        """Each claim's amount and how it was found; None if the rows could be read either way.
+
+        `dated_by` is the header of the dates that order a claim's rows, if there are such.
+        """
+        ordered = values[self.rows]
+        steps = np.where((ordered[1:] == 0) & (ordered[:-1] == 0), np.nan, np.diff(ordered))
+        steps = np.delete(steps, self.starts[1:] - 1)
         steps = steps[~np.isnan(steps)]
         same, falls = ((steps == 0).mean(), (steps < 0).mean()) if len(steps) else (1, 0)
-        if same >= _NEARLY_ALL or (evaluated and (same > _OFTEN or falls < _OFTEN)):
+        to_date, evaluated = _TO_DATE.search(fold(header)), EVALUATION.search(fold(dated_by))
+        if same >= NEARLY_ALL or (to_date and dated_by) or (evaluated and falls < _OFTEN):
             return self.latest(values), "the latest"
-        if evaluated or same > _OFTEN or falls < _OFTEN or _BALANCE.search(fold(header)):
+        balance = to_date or evaluated or _BALANCE.search(fold(header))
+        if balance or same > _OFTEN or not _OFTEN < falls < 1 - _OFTEN:
             return None, ""
-        sums = np.add.reduceat(np.nan_to_num(values[self.rows]), self.starts)
+        sums = np.add.reduceat(np.nan_to_num(ordered), self.starts)
         return np.where(np.isnan(self.latest(values)), np.nan, sums), "the sum"
+
+
+def row_dates(
+    grid: Grid, columns: list[str], rows: np.ndarray, claim: np.ndarray
+) -> tuple[str, Any]:
+    """The column whose dates best tell the rows of a claim apart, and those; or "" and None."""
+    best, most = ("", None), (claim.max() + len(claim)) / 2
+    for name in sorted(columns, key=lambda name: not EVALUATION.search(fold(name))):
+        if holds_dates(grid.frame[name]) or EVALUATION.search(fold(name)):
+            with suppress(InputError):  # dates that are unclear give no order
+                days: Any = parse_dates([grid.frame[name]]).days[0][rows]
+                days = np.where(np.isnat(days), 0, days.view(np.int64))
+                if (parted := combined(claim, days).max()) > most:
+                    best, most = (name, days), parted
+    return best
 
 
 def claim_numbers(ids: pd.Series, accidents: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -63,7 +90,7 @@ def claim_numbers(ids: pd.Series, accidents: np.ndarray) -> tuple[np.ndarray, bo
         return codes, False
     codes = pd.factorize(np.where(codes < 0, len(distinct) + np.arange(len(ids)), codes))[0]
     by_date = combined(codes, accidents.view(np.int64))
-    reused = by_date.max() - codes.max() > (1 - _NEARLY_ALL) * (len(ids) - 1 - codes.max())
+    reused = by_date.max() - codes.max() > (1 - NEARLY_ALL) * (len(ids) - 1 - codes.max())
     return (by_date if reused else codes), bool(reused)
 
 

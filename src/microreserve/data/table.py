@@ -127,11 +127,25 @@ def other_columns(grid: Grid, taken: Iterable[str], categorical: Iterable[str]) 
             f'{grid.name} has several columns named "{name}"; the first keeps the name.'
         )
     declared, taken = set(map(grid.column, categorical)), set(taken)
+    grid.notes += [note for name in grid.frame for note in _written_once(grid.frame[name])]
     return {
         name: labels(cells) if name in declared else _numbers_or_labels(grid, name)
         for name, cells in grid.frame.items()
         if name not in taken
     }
+
+
+def _written_once(cells: pd.Series) -> list[str]:
+    """A note if each label seems to head a run of blanks, as in a pivot table or merged cells."""
+    filled = int(cells.count())
+    if not 2 <= filled <= len(cells) / 5 or pd.isna(cells.iloc[0]):
+        return []
+    if len(strings(cells).drop_null().unique()) < filled:
+        return []
+    return [
+        f'"{cells.name}" has each of its {filled:,} values once, with blanks below it. Those count '
+        "as missing; if they mean the value above, fill it down."
+    ]
 
 
 def _numbers_or_labels(grid: Grid, name: str) -> pd.Series | np.ndarray:

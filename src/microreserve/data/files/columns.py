@@ -4,6 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,8 @@ def cell_text(cell: object) -> str:
         return ""
     if isinstance(cell, float | np.floating) and cell.is_integer() and abs(float(cell)) < 1e18:
         return str(int(cell))
+    if isinstance(cell, Decimal) and cell.is_finite():
+        return f"{cell.to_integral_value() if cell == cell.to_integral_value() else cell:f}"
     if isinstance(cell, datetime.datetime):
         return str(cell).removesuffix(" 00:00:00")
     return str(cell)

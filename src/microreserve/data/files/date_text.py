@@ -32,7 +32,7 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro desember",
 )
-_MONTHS = {
+MONTHS = {
     name[:length]: month
     for month, names in enumerate(_MONTH_NAMES, 1)
     for name in names.split()
@@ -73,8 +73,8 @@ def _read(text: str, order: str, six_digits: str) -> Reading | None:
         return _read_numbers(numbers, order)
     if len(words) > 1:
         return None
-    if words[0] in _MONTHS:
-        month = _MONTHS[words[0]]
+    if words[0] in MONTHS:
+        month = MONTHS[words[0]]
         if len(numbers) == 1:
             return date(_year(numbers[0]), month, 1), "month"
         day, year = numbers[::-1] if len(numbers[0] if numbers else "") == 4 else numbers

@@ -26,6 +26,7 @@ FIRST, LAST = np.datetime64("1901-01-02"), np.datetime64("2199-12-31")
 _NAT = np.datetime64("NaT", "D")
 _WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _Read = tuple[np.ndarray, str, str]
+_DAYS_TO_1904 = 1462  # between the two days from which Excel may count
 _MOST_DISTINCT = 200_000  # more than there are days between FIRST and LAST
 
 
@@ -58,18 +59,24 @@ def parse_dates(
     date_format: str | None = None,
     place: Callable[[int], str] = lambda row: f"Row {row + 1}",
     order: str | None = None,
+    from_1904: bool = False,
 ) -> Dates:
     """Read one column of dates, or two of which the second should not precede the first.
 
     `order` is that of the file's other dates, and serves if no other would read more of these.
     """
-    parsed = [_Column(column) for column in columns]
+    parsed = [_Column(column, from_1904) for column in columns]
     if date_format is not None:
         dates = _joined([column.read(DateFormat(date_format)) for column in parsed])
     else:
         dates = (order and _in_order(parsed, order)) or _decide(parsed, place)
     for column, days in zip(parsed, dates.days, strict=True):
         column.check_half_converted(days, place)
+        if column.serial and from_1904:
+            dates.notes.append(
+                f'"{column.name}" holds serial numbers, which were counted from 1904 as the '
+                "workbook says. If they were pasted from elsewhere, they may be four years late."
+            )
         if column.serial and (days < np.datetime64("1975")).mean() > 0.5:
             dates.notes.append(
                 f'"{column.name}" was read as Excel serial numbers, which puts most of it before '
@@ -94,7 +101,8 @@ def parse_date(value: object, what: str, date_format: str | None = None) -> pd.T
 class _Column:
     """A column as its distinct texts, since a few thousand serve any number of rows."""
 
-    def __init__(self, column: pd.Series) -> None:
+    def __init__(self, column: pd.Series, from_1904: bool) -> None:
+        self.serial_shift = _DAYS_TO_1904 * from_1904
         self.name, self.cells, self.serial = str(column.name), column, False
         self.native: np.ndarray | None = None
         self.texts: list[str] = []
@@ -149,6 +157,7 @@ class _Column:
         epoch = date(1970, 1, 1)
         days = np.array([(r[0] - epoch).days if r else 0 for r in readings]).astype("M8[D]")
         kinds = np.array([reading[1] if reading else "" for reading in readings])
+        days[kinds == "serial"] += self.serial_shift
         totals = {str(kind): self.counts[kinds == kind].sum() for kind in sorted(set(kinds) - {""})}
         usual = max(totals, key=lambda kind: totals[kind], default="day")
         self.serial = usual == "serial"

@@ -10,7 +10,6 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from microreserve.data.files.binary import read_frame, read_parquet, read_workbook
 from microreserve.data.files.columns import (
     UnknownColumnError,
     cell_text,
@@ -20,7 +19,9 @@ from microreserve.data.files.columns import (
     quoted,
     strings,
 )
+from microreserve.data.files.dates import Dates, parse_dates
 from microreserve.data.files.delimited import read_delimited
+from microreserve.data.files.frames import read_frame, read_parquet
 from microreserve.data.files.layout import Cells, is_value, named, not_data
 from microreserve.data.files.numbers import (
     AmbiguousNumberError,
@@ -29,6 +30,7 @@ from microreserve.data.files.numbers import (
     parse_numbers,
 )
 from microreserve.data.files.unpack import read_bytes, read_stream, refusing, to_utf8, unpack
+from microreserve.data.files.workbooks import read_workbook
 from microreserve.errors import InputError, setting
 
 Source: TypeAlias = str | PathLike[str] | IO[Any] | pd.DataFrame
@@ -49,6 +51,7 @@ class Grid:
     short: Sequence[int] = ()  # rows with fewer fields than the header
     repeated: Sequence[str] = ()  # names that head several different columns
     sheet: str = ""  # its name in a workbook
+    from_1904: bool = False  # serial dates count from 1904, not 1900
 
     def place(self, row: int | np.integer) -> str:
         """A row's place for a message, such as "claims.csv, line 212"."""
@@ -92,6 +95,13 @@ class Grid:
         """Refuse a grid with a row whose cells cannot be placed under the header."""
         for row, fault in self.faults.items():
             raise InputError(f"{self.place(row)}: {fault}.")
+
+    def dates(self, *columns: str, date_format: str | None, order: str | None = None) -> Dates:
+        """One column as dates, or two of which the second should not precede the first."""
+        cells = [self.frame[column] for column in columns]
+        dates = parse_dates(cells, date_format, self.place, order, self.from_1904)
+        self.notes += dates.notes
+        return dates
 
     def numbers(self, *columns: str) -> Numbers:
         """Columns, one after the other, as numbers with one decimal mark."""
@@ -194,6 +204,7 @@ def _tidy(cells: Cells, name: str, unit: str, decimal: str | None, laid_out: boo
     frame = pd.DataFrame(columns, copy=False)
     grid = Grid(frame, cells.lines, name, unit, cells.notes, cells.separator, decimal)
     grid.repeated, grid.sheet = repeated, cells.sheet
+    grid.from_1904 = cells.from_1904
     rows = _data_rows(grid) if laid_out and columns else np.arange(len(frame))
     if len(rows) == 0:
         raise InputError(f"{name} has no rows of data below its header.")

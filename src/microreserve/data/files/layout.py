@@ -32,6 +32,7 @@ class Cells:
     separator: str | None = None
     widths: np.ndarray | None = None  # fields in each row of a text file
     notes: list[str] = field(default_factory=list)
+    from_1904: bool = False  # the workbook's serial dates count from 1904, not 1900
     sheet: str = ""
 
 
@@ -43,6 +44,12 @@ def named(row: Sequence[str], expect: Sequence[str]) -> int:
 def is_value(cell: str) -> bool:
     """Whether a cell looks like a number or holds a date."""
     return looks_like_number(cell) or _DATE.search(cell[:200]) is not None
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a column's first cells are dates that no number could be taken for."""
+    cells = [cell_text(cell)[:200] for cell in column[:HEAD].dropna()]
+    return 2 * sum(_DATE.match(cell) is not None for cell in cells) > len(cells)
 
 
 def find_header(rows: Sequence[Sequence[str]], expect: Sequence[str]) -> int:

@@ -1,4 +1,4 @@
-"""Workbooks, Parquet files and DataFrames, whose cells have types of their own."""
+"""Excel and OpenDocument workbooks: the sheet, its merged cells and its date system."""
 
 import io
 import re
@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from microreserve.data.files.columns import cell_text, matching, series, strings
+from microreserve.data.files.columns import cell_text, matching
+from microreserve.data.files.frames import typed
 from microreserve.data.files.layout import HEAD, Cells, find_header, named
 from microreserve.data.files.unpack import refusing
 from microreserve.data.limits import check
@@ -21,6 +19,13 @@ from microreserve.errors import InputError, setting, unknown
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>/]*>')
 _ERROR_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+\d+)"[^>]*?\bt="e"')
+_MARKS_1904 = {
+    "xl/workbook.xml": re.compile(rb"""date1904\s*=\s*["'](1|true)"""),
+    "content.xml": re.compile(rb'null-date [^>]*date-value="1904'),
+}
+_XLS_1904 = re.compile(
+    rb'"\x00\x02\x00\x01\x00\x0e\x00\x02\x00'
+)  # records Date1904 and CalcPrecision
 
 
 def read_workbook(
@@ -56,11 +61,19 @@ def read_workbook(
         score, title, page, at, header = best
         if not headed:
             at, header = -1, [""] * len(header)
-        rows = page.to_python(skip_empty_area=False)[at + 1 :]
-    columns = [
-        _typed(pd.Series([row[i] for row in rows], dtype=object)) for i in range(len(header))
-    ]
+        rows = page.to_python(skip_empty_area=False)
+        repeated = _unmerge(rows, page.merged_cell_ranges or [], at)
+        if headed:
+            header = [cell_text(cell) for cell in rows[at]]
+        rows, from_1904 = rows[at + 1 :], _counts_from_1904(data)
+    columns = [typed(pd.Series([row[i] for row in rows], dtype=object)) for i in range(len(header))]
     cells = Cells(header, columns, at + 2 + np.arange(len(rows)), sheet=title)
+    cells.from_1904 = from_1904
+    if repeated:
+        cells.notes.append(
+            f"{name}, row {repeated[0] + 1}: a number in a merged cell was taken for each of its "
+            "rows. If it is their total, unmerge it and share it out."
+        )
     if errors:
         cells.notes.append(
             f"{name} has errors such as #N/A or #REF!, first in cell {errors[0]} of one of its "
@@ -72,6 +85,35 @@ def read_workbook(
             f"Choose another with {setting('sheet')}."
         )
     return cells
+
+
+def _unmerge(rows: list[list[Any]], ranges: list[Any], header: int) -> list[int]:
+    """Copy each merged cell down its rows; give the rows that had an amount to copy.
+
+    A row with no cell of its own is only the lower part of a tall row, and stays blank.
+    """
+    filled = [any(cell != "" for cell in row) for row in rows] if ranges else []
+    repeated = []
+    for (top, left), (bottom, _) in ranges:
+        last = min(bottom, len(rows) - 1 if top > header else header)
+        below = [row for row in range(top + 1, last + 1) if filled[row] and left < len(rows[row])]
+        for row in below:
+            rows[row][left] = rows[top][left]
+        if below and isinstance(value := rows[top][left], float) and not value.is_integer():
+            repeated.append(top)
+    return sorted(repeated)
+
+
+def _counts_from_1904(data: bytes) -> bool:
+    """Whether serial dates count from 1904, which calamine applies only to formatted ones."""
+    if not data.startswith(b"PK"):
+        return _XLS_1904.search(data) is not None
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    return any(
+        mark.search(archive.read(member))
+        for member, mark in _MARKS_1904.items()
+        if member in archive.namelist()
+    )
 
 
 def _find_sheet(titles: list[str], sheet: str | int) -> str:
@@ -105,62 +147,3 @@ def _scan(archive: zipfile.ZipFile, name: str) -> list[str]:
                 check("rows", height - 1, name)
                 check("file_mb", height * width * 32 / 1e6, name)
     return errors
-
-
-def read_parquet(data: bytes, name: str) -> Cells:
-    """The cells of a Parquet file; its rows are numbered from 1."""
-    with refusing(name, "a Parquet file", pa.ArrowException, LookupError, TypeError):
-        meta = pyarrow.parquet.read_metadata(pa.BufferReader(data))
-        check("rows", meta.num_rows, name)
-        check("columns", meta.num_columns, name)
-        stored = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
-        check("file_mb", max(stored, 8 * meta.num_rows * meta.num_columns) / 1e6, name)
-        # Text that repeats is stored once, and is measured before it is spelt out.
-        paths = [meta.schema.column(i).path for i in range(meta.num_columns)]
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data), read_dictionary=paths)
-        size = 0
-        for batch in file.iter_batches(use_threads=False):
-            batch.validate(full=True)
-            size += sum(map(_spelt_out, batch.columns))
-            check("file_mb", size / 1e6, name)
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
-        table = file.read(use_threads=False)
-        table.validate(full=True)
-        return read_frame(table.to_pandas(date_as_object=False, use_threads=False), name)
-
-
-def _spelt_out(column: pa.Array) -> int:
-    if not pa.types.is_dictionary(column.type):
-        return column.nbytes
-    return pc.sum(pc.binary_length(column.dictionary).take(column.indices), min_count=0).as_py()
-
-
-def read_frame(frame: pd.DataFrame, name: str) -> Cells:
-    """The cells of a DataFrame, with any named index as columns; its rows are numbered from 1."""
-    check("rows", len(frame), name)
-    check("columns", frame.shape[1], name)
-    header = [
-        " ".join(filter(None, map(cell_text, key if isinstance(key, tuple) else [key])))
-        for key in frame.columns
-    ]
-    columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
-    for level, key in reversed(list(enumerate(frame.index.names))):
-        if key is not None and cell_text(key) not in header:
-            header.insert(0, cell_text(key))
-            columns.insert(0, pd.Series(frame.index.get_level_values(level)))
-    columns = [_typed(column.reset_index(drop=True)) for column in columns]
-    return Cells(header, columns, 1 + np.arange(len(frame)))
-
-
-def _typed(column: pd.Series) -> pd.Series:
-    """A column with its blanks missing, and of one type if its cells are."""
-    if isinstance(column.dtype, pd.SparseDtype):
-        column = column.sparse.to_dense()
-    if isinstance(column.dtype, pd.ArrowDtype):
-        column = pa.array(column).to_pandas(date_as_object=False)
-    if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
-        blank = [isinstance(cell, str) and not cell_text(cell) for cell in column]
-        return column.mask(np.array(blank, bool)).infer_objects()
-    if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
-        return series(strings(column))
-    return column
