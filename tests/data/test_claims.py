@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -168,3 +169,81 @@ def test_public_files(shared_file, name, columns, used, aside, resolution, cut):
     assert claims.reported_since == (cut and pd.Timestamp(cut))
     peer = pd.read_csv(path, parse_dates=list(columns)).iloc[claims.lines - 2]
     assert claims["report_date"].tolist() == peer[columns[1]].tolist()
+
+
+@pytest.mark.parametrize(
+    ("column", "day", "rows"),
+    [
+        *(("accident_date", day, 1) for day in ("1970-01-01", "1969-12-31", "1960-01-01")),
+        *(("accident_date", day, 3) for day in ("2000-01-01", "1999-09-09", "2016-01-01")),
+        *(("report_date", day, 5) for day in ("2099-12-31", "2049-12-31", "2079-06-06")),
+    ],
+)
+def test_placeholder_dates_are_set_aside(listing, column, day, rows):
+    listing.loc[: rows - 1, column] = pd.Timestamp(day)
+    assert read_claims(listing).rejected["reason"].str.contains("placeholder").sum() == rows
+    listing.loc[:30, column] = pd.Timestamp(day)
+    with pytest.raises(InputError, match="placeholder"):
+        read_claims(listing)
+
+
+def test_a_real_first_of_january_is_kept(listing):
+    listing["accident_date"] = pd.date_range("1968-01-01", periods=100, freq="MS")
+    assert len(read_claims(listing)) == 100
+    listing["accident_date"] = pd.date_range("1919-01-01", periods=100, freq="YS")
+    assert len(read_claims(listing)) == 100
+
+
+@pytest.mark.parametrize("kind", ["young", "growing", "monthly batches", "deadline", "storm first"])
+@pytest.mark.parametrize("size", [300, 30_000])
+def test_a_whole_file_is_not_taken_as_cut(kind, size):
+    rng = np.random.default_rng(0)
+    days = (200 if kind == "young" else 1500) * rng.random(size) ** (
+        0.3 if kind == "growing" else 1
+    )
+    days[: size // 3] *= kind != "storm first"
+    delays = {"young": 200, "monthly batches": 3}.get(kind, 30) * rng.lognormal(0, 1, size)
+    accidents = np.datetime64("2015-01-01") + days.astype(int)
+    reports = accidents + (90 + delays / 30 if kind == "deadline" else delays).astype(int)
+    if kind == "monthly batches":
+        reports = (reports.astype("M8[M]") + 1).astype("M8[D]") - 1
+    frame = pd.DataFrame({"accident_date": accidents, "report_date": reports})
+    assert read_claims(frame[reports <= accidents.max()]).reported_since is None
+
+
+def test_reported_since_is_found_given_or_denied():
+    path = Path(__file__).parents[1] / "faults" / "cut_by_report_date.csv"
+    found = read_claims(path)
+    assert (found.reported_since, len(found)) == (pd.Timestamp("2024-07-01"), 384)
+    assert read_claims(path, reported_since=False).reported_since is None
+    later = (found["report_date"] >= "2024-08-01").sum()
+    for source in path, found:
+        given = read_claims(source, reported_since="2024-08-01")
+        assert (len(given), given.rows_before_since) == (later, 384 - later)
+        assert read_claims(path, **given.options).reported_since == given.reported_since
+
+
+def test_close_dates_may_be_blank_and_cost_no_claim(listing):
+    closed = (listing.report_date + pd.Timedelta("9D")).dt.strftime("%Y-%m-%d")
+    closed[:6] = ["", "NULL", "9999-12-31", "1970-01-01", "2018-12-25", "soon"]
+    claims = read_claims(listing.assign(Closed=closed), close="closed")
+    assert claims["close_date"].isna().tolist() == [True] * 6 + [False] * 94
+    assert "cannot be read" in claims.warnings[0] and "before the report" in claims.warnings[1]
+
+
+def test_a_close_date_takes_the_order_of_the_other_dates(write, listing):
+    rows = listing.assign(close_date=[pd.Timestamp("2023-02-01"), *[pd.NaT] * 99])
+    claims = read_claims(write(rows.to_csv(index=False, date_format="%d/%m/%Y")))
+    assert claims["close_date"][0] == rows.close_date[0]
+
+
+def test_columns_that_happen_to_have_the_default_names_stop_nothing(listing):
+    rows = listing.assign(**{"Claim ID": range(100), "Close Date": "yes"})
+    claims = read_claims(rows, strict=True)
+    assert claims.frame["Claim ID"].equals(claims.frame["claim_id"].rename("Claim ID"))
+    assert "close_date" not in claims and claims.frame["Close Date"][0] == "yes"
+    assert len(read_claims(rows, policy_id="claim_id")) == 100
+    renamed = listing.rename(columns={"report_date": "close_date"})
+    assert len(read_claims(renamed, report="close_date")) == 100
+    with pytest.raises(InputError, match="cannot be read as a date"):
+        read_claims(rows, close="Close Date")

@@ -65,7 +65,7 @@ def test_a_folder_that_cannot_be_made_is_refused_and_a_check_makes_none(out):
 
 
 @pytest.mark.parametrize("step", range(8))
-@pytest.mark.parametrize("error", [KeyboardInterrupt, PermissionError])
+@pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
 def test_an_error_at_any_move_restores_the_earlier_run(out, monkeypatch, step, error):
     before, moves, replace = contents(out), iter(range(100)), Path.replace
 
@@ -78,6 +78,38 @@ def test_an_error_at_any_move_restores_the_earlier_run(out, monkeypatch, step, e
     with pytest.raises((KeyboardInterrupt, InputError)):
         write(out, "later", LATER)
     assert contents(out) == before and len(list(out.iterdir())) == len(before)
+
+
+def test_a_file_open_in_excel_does_not_cost_the_new_results(out, monkeypatch):
+    before, replace = contents(out), Path.replace
+
+    def as_on_windows(source, target):
+        if source == out / "b.csv":
+            raise PermissionError(13, "used by another process", str(source))
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    for kept in "new-1", "new-2":
+        with pytest.raises(InputError, match=rf"b\.csv, which may be open.*{kept}"):
+            write(out, "later", LATER)
+        assert contents(out) == before and contents(out / kept)["a.csv"] == b"later"
+
+
+def test_a_folder_that_denies_access_is_refused_at_the_first_try(out, monkeypatch):
+    tries = []
+
+    def denied(path, *_):
+        tries.append(path)
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr("os.name", "nt")  # where tempfile would try again
+    monkeypatch.setattr("os.open", denied)
+    with pytest.raises(InputError, match="Access is denied"):
+        try:
+            check_folder(out, [], [])
+        finally:
+            monkeypatch.undo()
+    assert len(tries) == 1
 
 
 KILLED_AT_EACH_STEP = """

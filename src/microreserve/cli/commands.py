@@ -75,6 +75,7 @@ def resolved(name: str, config: BaseConfig) -> str:
 def execute(name: str, config: BaseConfig, files: Sequence[Path] = ()) -> Run:
     """Run the command and write its results. `files` are inputs that the config does not name."""
     from microreserve.report import write_run
+    from microreserve.report.blocks import Text
     from microreserve.report.folder import SUMMARY, check_folder
     from microreserve.report.record import record, record_table
 
@@ -95,6 +96,9 @@ def execute(name: str, config: BaseConfig, files: Sequence[Path] = ()) -> Run:
     run.summary = {"command": name, **run.summary, **made_from}
     if run.page:
         run.page = [*run.page, record_table(made_from)]
+    if read_as := " ".join(dict.fromkeys(config._read_as)):
+        run.summary.setdefault("read_as", read_as)
+        run.terminal = [Text(read_as), *run.terminal]
     write_run(run, config.out, resolved(name, config), inputs)
     return run
 

@@ -13,6 +13,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PrivateAttr,
     ValidationError,
     field_validator,
     model_validator,
@@ -140,6 +141,7 @@ class BaseConfig(BaseModel):
     seed: int = option(0, "--seed", "N", "The same seed gives the same results.", ge=0, lt=2**32)
     device: str = option("cpu", "--device", "NAME", "Where to fit: cpu, cuda, cuda:1 ...")
     limits: Settings = Field({})
+    _read_as: list[str] = PrivateAttr([])  # a line on each file that the run has read
 
     @classmethod
     def markers(cls, kind: type[Marker]) -> list[tuple[str, Marker]]:

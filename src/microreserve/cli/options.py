@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 from pydantic import BeforeValidator
 
-from microreserve.cli.config import BaseConfig, Day, InputFile, option
+from microreserve.cli.config import BaseConfig, Day, Flag, InputFile, option
 from microreserve.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from microreserve.data import Claims, Policies, Table
 
+Read = TypeVar("Read", bound="Table")
 LAYOUT = ("decimal", "encoding")
 ROWS = ("date_format", "strict", "policy_id")  # for claims and policies alike
 MONTHS = "january february march april may june july august september october november december"
@@ -61,7 +63,31 @@ class ReadingFiles(BaseConfig):
         """The table in `path`. The user's options override the reader's `saved` arguments."""
         from microreserve.data import read_table
 
-        return read_table(path, **saved | self.given(*LAYOUT, "sheet", "categorical"))
+        return self._read(read_table, path, saved | self.given(*LAYOUT, "sheet", "categorical"))
+
+    def _read(self, reader: Callable[..., Read], path: Path, arguments: dict[str, Any]) -> Read:
+        """Read a file and note how. All the columns that it lacks are reported together."""
+        from microreserve.data.files.columns import UnknownColumnError, matching
+
+        wanted = self._model_columns()
+        try:
+            table = reader(path, **arguments)
+        except UnknownColumnError as error:
+            error.names += [x for x in wanted if not matching([*error.known, *error.names], x)]
+            raise
+        headers = [*table.frame, *(x for x in table.options.values() if isinstance(x, str))]
+        if lacking := [name for name in wanted if not matching(headers, name)]:
+            raise UnknownColumnError(lacking, table.frame, table.name)
+        self._read_as.append(f"Read {table._summary()}.")
+        return table
+
+    def _model_columns(self) -> list[str]:
+        """The features and segments, unless they may be in a second file."""
+        if any(getattr(self, key, None) for key in ("policies", "transactions")):
+            return []
+        keys = [key for key, flag in self.markers(Flag) if flag.metavar == "COL"]
+        lists = [getattr(self, key) for key in keys if self.holds(key, tuple)]
+        return list(dict.fromkeys(name for names in lists for name in names))
 
 
 class ReadingClaims(ReadingFiles):
@@ -109,7 +135,7 @@ class ReadingClaims(ReadingFiles):
 
         columns = ("accident", "report", "amount", "claim_id", "close", "count", "categorical")
         keys = (*columns, "since", "reported_since", "sheet")
-        return read_claims(path, **saved | self.given(*keys, *LAYOUT, *ROWS))
+        return self._read(read_claims, path, saved | self.given(*keys, *LAYOUT, *ROWS))
 
     def read_policies(self, **saved: Any) -> Policies | None:
         """The policies, if a file of them was named."""
@@ -122,7 +148,7 @@ class ReadingClaims(ReadingFiles):
                 raise InputError(f"{min(own)} describes a file of policies: pass --policies too.")
             return None
         named = {key.removeprefix("policy_"): value for key, value in own.items()}
-        return read_policies(self.policies, **saved | named | self.given(*LAYOUT, *ROWS))
+        return self._read(read_policies, self.policies, saved | named | self.given(*LAYOUT, *ROWS))
 
 
 class Featuring(BaseConfig):

@@ -10,6 +10,7 @@ import pandas as pd
 from microreserve.data.files.columns import counted
 from microreserve.data.files.dates import parse_date
 from microreserve.data.files.grid import Grid, Source, read_grid
+from microreserve.data.files.resolution import PERIODS
 from microreserve.data.listing import Listing, accidents_before, reports_before
 from microreserve.data.records import Records
 from microreserve.data.table import announce, listed
@@ -57,15 +58,19 @@ class Claims(Records):
         return np.ones(len(self), np.int64)
 
     def _summary(self) -> str:
-        text = counted(int(self.counts.sum()), "claim")
-        if self.options.get("count"):
-            text += f" in {counted(len(self), 'row')}"
-        text += f" from {self.name}"
+        text = f"{counted(int(self.counts.sum()), 'claim')} from {self.name}"
+        if column := self.options.get("count"):
+            text += f', counted by "{column}" in {counted(len(self), "row")}'
         if len(self):
             first, last = self.frame["accident_date"].min(), self.frame["report_date"].max()
             since = f" from {self.reported_since:%Y-%m-%d}" if self.reported_since else ""
-            text += f", accidents from {first:%Y-%m-%d}, reports{since} to {last:%Y-%m-%d}"
-        return f"{text}; {len(self.rejected):,} set aside"
+            text += (
+                f", dated by the {max(self.resolution.values(), key=PERIODS.index)}: "
+                f"accidents from {first:%Y-%m-%d}, reports{since} to {last:%Y-%m-%d}"
+            )
+        if "amount" in self.frame:
+            text += f', amounts in "{self.options["amount"] or "amount"}"'
+        return f"{text}; {counted(len(self.rejected), 'row')} set aside"
 
 
 def read_claims(

@@ -63,6 +63,7 @@ class Listing:
             free = set(matching(grid.frame, roles[option])) - {*found.values(), *grid.repeated}
             if named[option] is None and len(free) == 1:
                 self.unasked[roles[option]] = free.pop()
+        self.spared = list(self.unasked.values())
         self.dated = [found["accident"], found["report"]]
         self.dates = grid.dates(*self.dated, date_format=date_format)
         self.accidents, self.reports = self.dates.days
@@ -264,7 +265,7 @@ class Listing:
         # A column that serves unasked also stays under its own header, if that is spelt otherwise.
         same = {role: name for role, name in self.unasked.items() if role == name}
         roles = dict.fromkeys(_RESERVED) | self.columns | same
-        own = [name for name in self.unasked.values() if name not in same]
+        own = [name for name in self.spared if name not in _RESERVED]
         return assemble(grid, roles, dates | self.values, [*self.categorical, *numbered], kept, own)
 
 

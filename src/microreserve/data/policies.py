@@ -67,7 +67,7 @@ def read_policies(
     saved: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
     grid = read_grid(source, expect=[policy_id, start, end], **saved)
     grid.columns(
-        {}, [policy_id, start, end, *filter(None, (limit, exposure)), *listed(categorical)]
+        {}, [x for x in (policy_id, start, end, limit, exposure, *listed(categorical)) if x]
     )
     key, *dated = (grid.column(name) for name in (policy_id, start, end))
     roles = {

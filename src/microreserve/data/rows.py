@@ -84,13 +84,17 @@ class Rows:
         return found
 
     @cached_property
+    def crowding(self) -> float:
+        """The share of cells that have a filled one beside them."""
+        first = np.unique(self.cells, return_index=True)[1]
+        return self.beside_another(np.zeros_like(self.cells))[first].mean()
+
+    @cached_property
     def heaped(self) -> bool:
-        """Whether rows share their cell far more often than the cells around them are filled."""
-        _, first, sizes = np.unique(self.cells, return_index=True, return_counts=True)
-        if (sizes > 1).sum() < _ENOUGH or (sizes > 1).mean() < _CLEARLY:
-            return False
-        beside = self.beside_another(np.zeros_like(self.cells))[first]
-        return bool((sizes > 1).mean() > beside.mean() + _CLEARLY)
+        """Whether rows share their cell far more often than its crowding would explain."""
+        shared = np.bincount(self.cells) > 1
+        often = shared.sum() >= _ENOUGH and shared.mean() > _CLEARLY
+        return bool(often and shared.mean() > self.crowding + _CLEARLY)
 
 
 def check_repeats(rows: Rows) -> list[str]:
@@ -146,13 +150,11 @@ def _ties_rows(rows: Rows, name: str, numbered: bool = False) -> bool:
         return False
     if numbered:
         return True
-    # A column may only restate the dates, and where nearly all rows share a cell any would pass.
-    restates = holds_dates(rows.column(name)) or (
-        len(first) <= rows.cells.max() + 1 and not rows.heaped
-    )
-    return (
-        repeated.sum() >= _ENOUGH / 2 and not restates and np.bincount(dates).max() < len(dates) / 2
-    )
+    if repeated.sum() < max(_ENOUGH, TOLERANCE * len(first)) / 2 or holds_dates(rows.column(name)):
+        return False  # one storm is no pattern
+    # Where cells are crowded, a column that only restates the dates repeats with them.
+    restates = len(first) <= rows.cells.max() + 1 and rows.crowding > 1 / 2 and not rows.heaped
+    return not restates and np.bincount(dates).max() < len(dates) / 2
 
 
 def _heaps(rows: Rows, sample: Rows) -> str:
@@ -188,7 +190,8 @@ def check_counts(rows: Rows, candidates: list[str]) -> None:
             raise InputError(
                 f'{rows.grid.name}: "{name}" seems to count claims, and adds up to '
                 f"{values.sum():,} in {counted(len(values), 'row')}. If so, pass "
-                f"{setting('count', name)}. If each row is one claim, pass {setting('count', False)}."
+                f"{setting('count', name)}. If each row is one claim, "
+                f"pass {setting('count', False)}."
             )
 
 
@@ -197,9 +200,10 @@ def _headed_as_count(rows: Rows, name: str, values: np.ndarray) -> bool:
     # Many zeros mark a history of claims, unless the rows are a full table or the values flags.
     zeros = (values == 0).mean() > 1 - NEARLY_ALL
     if _SURELY_COUNT.fullmatch(header):
-        table = rows.beside_another(np.zeros_like(values)).mean() > NEARLY_ALL
-        return not zeros or values.max() == 1 or (table and _falls_with_delay(rows, values))
-    small = (values == 1).mean() > _CLEARLY and (values == 1).sum() >= (values == 2).sum() > 0
+        if zeros and values.max() > 1:
+            return rows.crowding > NEARLY_ALL and _falls_with_delay(rows, values)
+        return True
+    small = values.min() <= 1 and np.median(values) <= min(_ENOUGH, len(values) / _ENOUGH)
     return bool(_MAYBE_COUNT.fullmatch(header)) and small and not zeros
 
 

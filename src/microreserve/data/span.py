@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from microreserve.data.files.dates import possible
 from microreserve.data.files.resolution import tally
@@ -73,27 +74,34 @@ def bulk(days: np.ndarray, years: int = 1) -> tuple[Any, Any] | None:
 
 def report_cut(accidents: np.ndarray, reports: np.ndarray, counts: np.ndarray) -> Any:
     """The date before which many claims should have been reported and hardly any were, or None."""
-    first = accidents.min()
+    first = min(accidents.min(), reports.min())
     happened, reported = (accidents - first).view(np.int64), (reports - first).view(np.int64)
-    delays, reported = np.maximum(reported - happened, 0), np.maximum(reported, 0)
+    span = reported.max() + 1
+    # As evidence, claims with the same two dates count once, since one event may bring them all.
+    starts, ends = np.divmod(pd.unique(happened * span + reported), span)
+    if _most_lacking(starts, ends, np.ones(len(starts)))[1] < _LACKING:
+        return None
+    return first + _most_lacking(happened, reported, counts)[0]
 
-    def before(days: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The claims before each day."""
+
+def _most_lacking(happened: Any, reported: Any, counts: np.ndarray) -> tuple[int, float]:
+    """The early day by which the most claims were due and not reported, and how many."""
+
+    def before(days: np.ndarray, weights: np.ndarray = counts) -> np.ndarray:
         return np.append(0, np.bincount(days, weights, reported.max() + 1).cumsum())
 
-    accidents_before, reports_before = before(happened, counts), before(reported, counts)
+    accidents_before, reports_before = before(happened), before(reported)
     report_days = np.flatnonzero(np.diff(reports_before))
     if len(report_days) < 2:
-        return None
-    starts = report_days[reports_before[report_days] <= _FEW * reports_before[-1]]
+        return 0, 0
+    starts = report_days[reports_before[report_days] <= _FEW * counts.sum()]
     # The delays are those of the earlier half of the accidents that no cut can have touched.
-    middle = (accidents_before[starts[-1]] + accidents_before[-1]) / 2
+    middle = (accidents_before[starts[-1]] + counts.sum()) / 2
     whole = (happened >= starts[-1]) & (accidents_before[happened] <= middle)
-    shorter = before(delays, counts * whole if whole.any() else counts)
+    shorter = before(np.maximum(reported - happened, 0), counts * whole if whole.any() else counts)
     # The first reports may wait for a batch or for the end of a holiday, and be slow at first.
     wait = max(_HOLIDAY, int(np.median(np.diff(report_days)[:10])))
     lags = np.maximum(np.arange(starts[-1] + 1) - wait + 1, 0) // _SLOWER
-    daily = np.diff(accidents_before)[: len(lags)]
-    due = np.convolve(daily, shorter[lags] / shorter[-1])[starts]
+    due = np.convolve(np.diff(accidents_before)[: len(lags)], shorter[lags] / shorter[-1])[starts]
     lacking = due - _STRAY * reports_before[starts]
-    return first + starts[lacking.argmax()] if lacking.max() >= _LACKING else None
+    return int(starts[lacking.argmax()]), lacking.max()

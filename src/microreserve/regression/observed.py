@@ -146,7 +146,8 @@ class Observed:
         """The observations. Rows with no value, or with a negative one, are set aside."""
         values = rows.numbers(self.target)
         highest = rows.numbers(self.upper, math.inf) if self.upper is not None else values
-        faults = {"missing": values.isnan().numpy()}
+        # A band with only an upper end starts where the family does.
+        faults = {"missing": (values.isnan() & ~highest.isfinite()).numpy()}
         if (highest < 0).any():
             negative = highest < 0
             faults["negative"] = negative.numpy() & _refuses(family, highest[negative])
@@ -159,13 +160,14 @@ class Observed:
         rows = rows[~aside] if aside.any() else rows
         limit = rows.numbers(self.limit, math.inf)
         with rows.naming(self.target):
-            seen = self._observations(rows, limit, family.day_start)
+            seen = self._observations(rows, limit, family)
         if not seen.weight.sum() > 0:
             raise InputError("Every row has a weight of 0, so there is nothing to fit.")
         return Sample(rows, seen.to(device), limit.to(device), rejected, notes)
 
-    def _observations(self, rows: Rows, limit: Tensor, day_start: float) -> Observations:
-        lower = upper = rows.numbers(self.target)
+    def _observations(self, rows: Rows, limit: Tensor, family: Family) -> Observations:
+        day_start, signed = family.day_start, not _refuses(family, limit.new_tensor([-1.0]))
+        lower = upper = rows.numbers(self.target, -math.inf if signed else 0.0)
         if self.upper is not None:
             upper = rows.numbers(self.upper, math.inf)
         flags = rows.numbers(self.censored) if self.censored is not None else lower.new_zeros(())
@@ -174,9 +176,10 @@ class Observed:
         upper = upper.masked_fill((flags == 1) | (lower == limit), math.inf)
         start, end = self.window(rows, day_start)
         if self.whole_days:
-            refuse_rows(lower.frac() != 0, "is not a whole number of days")
+            refuse_rows(lower.frac().abs() > 0, "is not a whole number of days")
             lower, upper = lower + day_start, upper + day_start + 1
             refuse_rows((lower >= end) | (upper <= start), "lies outside its window")
+        self._refuse_net_amounts(rows, (upper < start).numpy())
         return Observations.of(
             lower,
             upper,
@@ -185,6 +188,15 @@ class Observed:
             weight=1.0 if self.weight is None else rows.numbers(self.weight),
             exposure=None if self.exposure is None else rows.numbers(self.exposure),
         )
+
+    def _refuse_net_amounts(self, rows: Rows, below: np.ndarray) -> None:
+        if below.any():
+            raise InputError(
+                f'{rows.where(below)}: "{self.target}" lies outside its window, below '
+                f"{setting('window_lower', self.window_lower)}. If the amounts are net of a "
+                "deductible, add the deductible back to each, and to any limit: the window is on "
+                "the whole loss. Otherwise mend or remove those rows."
+            )
 
     def _set_aside(self, rows: Rows, bad: np.ndarray, fault: str) -> str:
         found = f'{rows.where(bad)}: "{self.target}" is {fault}.'

@@ -9,11 +9,12 @@ undone: at once if the process lives, and otherwise by the next run.
 import errno
 import json
 import os
+import secrets
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,10 @@ def check_folder(out: Path, inputs: Iterable[Path], names: Iterable[str]) -> Non
     """Refuse now, before any fit, a folder that cannot take a run with files of these names."""
     with _explained(out):
         nearest = next(folder for folder in (out, *out.parents) if os.path.lexists(folder))
-        tempfile.TemporaryFile(dir=nearest).close()
+        # Not `tempfile`, which on Windows retries almost without end where access is denied.
+        probe = nearest / f"{NEW}-{secrets.token_hex(8)}"
+        probe.touch(exist_ok=False)
+        probe.unlink()
         if nearest == out:
             with _locked(out):
                 _recover(out)
@@ -87,16 +91,29 @@ def _swap(out: Path, inputs: Iterable[Path]) -> None:
             os.fsync(file.fileno())
     earlier = _earlier_files(out, inputs, names)
     (out / OLD).mkdir()
-    _move(earlier[::-1], out, out / OLD)
-    _move(names, out / NEW, out)
+    try:
+        _move(earlier[::-1], out, out / OLD)
+        _move(names, out / NEW, out)
+    except PermissionError as error:  # Windows moves no file that is open in Excel
+        _undo(out)
+        kept = next(x for n in count(1) if not os.path.lexists(x := out / f"new-{n}"))
+        (out / NEW).rename(kept)
+        raise InputError(
+            f"Cannot replace {error.filename or out}, which may be open in another program. The "
+            f"earlier results are intact, and the new ones are in {kept}."
+        ) from error
 
 
-def _recover(out: Path) -> None:
+def _undo(out: Path) -> None:
     new, old = out / NEW, out / OLD
     if old.exists() and (new / SUMMARY).exists():
         _move([name for name in _files(out, new) if not (new / name).exists()], out, new)
         _move(_files(old, old), old, out)
-    for folder in (old, new):
+
+
+def _recover(out: Path) -> None:
+    _undo(out)
+    for folder in (out / OLD, out / NEW):
         if folder.exists():
             shutil.rmtree(folder)
 
