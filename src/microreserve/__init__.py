@@ -24,6 +24,8 @@ _NAMES = {
     "read_triangle": "triangles",
     "ChainLadder": "triangles",
     "Mack": "triangles",
+    "BornhuetterFerguson": "triangles",
+    "CapeCod": "triangles",
     "BayesianGB2": "triangles",
     "Network": "nn",
     "Regression": "regression",

@@ -18,6 +18,8 @@ KINDS = {
     "cluster": "ClusterWeighted",
     "chain-ladder": "ChainLadder",
     "mack": "Mack",
+    "bornhuetter-ferguson": "BornhuetterFerguson",
+    "cape-cod": "CapeCod",
     "triangle-set": "TriangleSet",
     "bayesian-gb2": "BayesianGB2",
     "bayesian-regression": "BayesianRegression",

@@ -62,9 +62,17 @@ def test_a_triangle_of_claims():
     ("change", "message"),
     [
         (lambda x: pd.concat([x, x[:1]]), "repeats a cell of origin 2018"),
-        (lambda x: FORMS["incremental"](x).drop(index=2), "Origin 2018, development 3"),
+        (
+            lambda x: (
+                FORMS["incremental"](x)
+                .drop(index=2)
+                .reindex(x.index)
+                .fillna(x[["origin", "development"]])
+            ),
+            "Origin 2018, development 3",
+        ),
         (lambda x: x.astype(str).replace({str(x["cumulative"][3]): "lost"}), "lost"),
-        (lambda x: FORMS["wide"](x.assign(cumulative=100 / x["development"])), "--incremental"),
+        (lambda x: FORMS["wide"](x.assign(cumulative=100 / x["development"])), "incremental=True"),
     ],
 )
 def test_what_cannot_be_read_is_named(triangle, change, message):

@@ -20,7 +20,7 @@ ROWS = ("date_format", "strict", "policy_id")  # for claims and policies alike
 MONTHS = "january february march april may june july august september october november december"
 
 
-def _month(value: Any) -> Any:
+def month_of_year(value: Any) -> Any:
     if not isinstance(value, str) or value.isdigit():
         return value
     for number, name in enumerate(MONTHS.split(), start=1):
@@ -179,7 +179,7 @@ class Forecasting(Segmenting, Ranging):
     grain: Literal["year", "quarter", "month"] = option(
         "year", "--grain", "PERIOD", "The accident periods: year, quarter or month."
     )
-    year_end: Annotated[int, BeforeValidator(_month)] = option(
+    year_end: Annotated[int, BeforeValidator(month_of_year)] = option(
         12, "--year-end", "MONTH", "The last month of the financial year.", ge=1, le=12
     )
 

@@ -5,10 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import BeforeValidator
 
 from microreserve.cli.config import Day, InputFile, argument, option
-from microreserve.cli.options import LAYOUT, Distributing, Ranging, ReadingFiles, Segmenting
+from microreserve.cli.options import (
+    LAYOUT,
+    Column,
+    Distributing,
+    OrNone,
+    Ranging,
+    ReadingFiles,
+    Segmenting,
+    month_of_year,
+)
 from microreserve.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,19 +30,35 @@ if TYPE_CHECKING:
     from microreserve.triangles.base import TriangleModel
 
 _CELLS = ("origin", "development", "value", "exposure", "incurred", "incremental", "cumulative")
-_CLAIMS = ("accident", "report", "amount", "since")
+_CLAIMS = ("accident", "report", "amount", "since", "claim_id", "count", "reported_since")
 _COUNTING = ("grain", "counts_only")
+_LADDER = ("factors", "last", "exclude")
 _BAYESIAN = ("model", "errors", "threshold", "shapes", "rounding", "drift")
 _SAMPLER = ("draws", "warmup", "chains")
 _FILE = (*LAYOUT, "sheet", "date_format")
 PREDICTS = dict.fromkeys(
-    ("chain-ladder", "mack", "bayesian-gb2", "triangle-set"), ("valuation", "level", *_CLAIMS)
+    ("chain-ladder", "mack", "bornhuetter-ferguson", "cape-cod", "bayesian-gb2", "triangle-set"),
+    ("valuation", "level", "year_end", *_CLAIMS),
 )
 Grain = Literal["year", "quarter", "month"]
+Method = Literal["chain-ladder", "mack", "bornhuetter-ferguson", "cape-cod", "gb2"]
+
+
+def _number_or_name(value: Any) -> Any:
+    """A number, which may be a percentage, or else the text as it is."""
+    if not isinstance(value, str):
+        return value
+    try:
+        return float(value[:-1]) / 100 if value.endswith("%") else float(value)
+    except ValueError:
+        return value
+
+
+NumberOrName = BeforeValidator(_number_or_name)
 
 
 class Config(Segmenting, Ranging, ReadingFiles, Distributing):
-    """Reserve from a run-off triangle: Chain Ladder, Mack or Bayesian GB2.
+    """Reserve from a run-off triangle: Chain Ladder and its kin, or Bayesian GB2.
 
     FILE is long (origin, development, cumulative or incremental, and perhaps exposure), or wide
     with a row for each origin, or a file of claims with accident and report dates.
@@ -40,15 +67,41 @@ class Config(Segmenting, Ranging, ReadingFiles, Distributing):
     outputs = ("report.html", "model.ckpt", "reserve.csv", "reserve.xlsx", "factors.csv")
 
     triangle: InputFile = argument("FILE", "The triangle or the claims: CSV, Excel or Parquet.")
-    method: Literal["chain-ladder", "mack", "gb2"] = option(
-        "mack", "--method", "NAME", "chain-ladder, mack, or gb2 for a range that holds more often."
+    method: Method = option(
+        "mack",
+        "--method",
+        "NAME",
+        "chain-ladder, mack, bornhuetter-ferguson, cape-cod, or gb2 for a range that holds more "
+        "often.",
     )
-    tail: float = option(1.0, "--tail", "FACTOR", "From the last development to ultimate.", gt=0)
+    tail: Annotated[float | str, NumberOrName] = option(
+        1.0, "--tail", "FACTOR", "To ultimate: a factor, exponential or inverse-power."
+    )
+    loss_ratio: Annotated[float | str | None, NumberOrName] = option(
+        None, "--loss-ratio", "R", "For bornhuetter-ferguson: one for all origins, or a column."
+    )
+    last: int | None = option(None, "--last", "N", "Factors from the last N diagonals.", ge=1)
+    exclude: tuple[str, ...] = option(
+        (), "--exclude", "ORIGIN:DEV", "Leave out the link ratio from that cell; repeatable."
+    )
+    correlation: float = option(
+        0.0, "--correlation", "R", "Between the triangles of --by, for the total's range."
+    )
+    replay: int | None = option(
+        None,
+        "--replay",
+        "N",
+        "Diagonals to replay; gb2 too is refitted.  [default: 3, no gb2]",
+        ge=0,
+    )
     factors: InputFile | None = option(
         None, "--factors", "FILE", "An edited copy of factors.csv, in place of the estimates."
     )
     valuation: Day | None = option(
         None, "--valuation", "DATE", "Drop later cells; may fall within the last diagonal."
+    )
+    year_end: Annotated[int | None, BeforeValidator(month_of_year)] = option(
+        None, "--year-end", "MONTH", "In which the origin years end, if unclear.", ge=1, le=12
     )
     origin: str | None = option(None, "--origin", "COL", "The origins.  [default: origin]")
     development: str | None = option(
@@ -58,7 +111,7 @@ class Config(Segmenting, Ranging, ReadingFiles, Distributing):
         None, "--value", "COL", "The values.  [default: cumulative or incremental]"
     )
     exposure: str | None = option(
-        None, "--exposure", "COL", "Premium or the like, for gb2.  [default: exposure, if there]"
+        None, "--exposure", "COL", "Earned premium or the like.  [default: exposure, if there]"
     )
     incurred: str | None = option(
         None, "--incurred", "COL", "Paid plus case reserves, beside the paid values."
@@ -72,6 +125,11 @@ class Config(Segmenting, Ranging, ReadingFiles, Distributing):
     report: str | None = option(None, "--report", "COL", "Of claims: the report dates.")
     amount: str | None = option(None, "--amount", "COL", "Of claims: the amounts.")
     since: Day | None = option(None, "--since", "DATE", "Of claims: the first accident date.")
+    claim_id: Column = option(None, "--claim-id", "COL", "Of claims: what joins rows, or none.")
+    count: Column = option(None, "--count", "COL", "Of claims: how many a row is, or none.")
+    reported_since: Annotated[Day | Literal[False] | None, OrNone] = option(
+        None, "--reported-since", "DATE", "Of claims: the file lacks earlier reports, or none."
+    )
     grain: Grain = option("year", "--grain", "PERIOD", "Of claims: year, quarter or month.")
     counts_only: bool = option(False, "--counts-only", "", "Of claims: count them.")
     model: str | None = option(
@@ -101,17 +159,40 @@ class Config(Segmenting, Ranging, ReadingFiles, Distributing):
         super().check()
         if self.incremental and self.cumulative:
             raise InputError("The values are either --incremental or --cumulative.")
-        unused = ("factors",) if self.method == "gb2" else (*_BAYESIAN, *_SAMPLER, "compare")
+        unused = _LADDER if self.method == "gb2" else (*_BAYESIAN, *_SAMPLER, "compare")
         _refuse(self.given(*unused), f"--method {self.method}")
         if self.compare and self.by:
             raise InputError("--compare takes one triangle. Leave out --by.")
+        if not self.by:
+            _refuse(self.given("correlation"), "one triangle, but only with --by")
+        self.links()
+
+    def links(self) -> list[Any]:
+        """The link ratios to exclude. Under --by, each may start with its triangle's labels."""
+        links = []
+        for text in self.exclude:
+            *labels, start = text.rsplit(":", len(self.by) + 1)
+            if len(labels) not in (1, len(self.by) + 1) or not start.isdecimal():
+                raise InputError(
+                    f"--exclude takes an origin and a development, such as 2021:2, not {text!r}."
+                )
+            links.append((*labels, int(start)))
+        return links
+
+    @property
+    def one_loss_ratio(self) -> float | None:
+        """The loss ratio of all origins, unless a column has each one's."""
+        return None if isinstance(self.loss_ratio, str) else self.loss_ratio
 
     def estimator(self, **changes: Any) -> TriangleModel:
         from microreserve import triangles
 
         if self.method != "gb2":
-            kind = triangles.Mack if self.method == "mack" else triangles.ChainLadder
-            return kind(self.tail, self.factors)
+            chosen = dict(self.given("tail", "factors", "last"), exclude=self.links())
+            if self.method == "bornhuetter-ferguson":
+                return triangles.BornhuetterFerguson(self.one_loss_ratio, **chosen)
+            kinds = (triangles.ChainLadder, triangles.Mack, triangles.CapeCod)
+            return next(kind for kind in kinds if kind.kind == self.method)(**chosen)
         settings = self.given("tail", "seed", "device", *_BAYESIAN, *_SAMPLER)
         if self.compare and "threshold" not in (self.model or ""):
             settings.pop("threshold", None)  # it is meant for the paper's models
@@ -123,20 +204,22 @@ def run(config: Config) -> Run:
     from microreserve.report.triangle import fitted_run
     from microreserve.triangles import TriangleSet
 
-    reading = config.given(*_CELLS, *_CLAIMS, *_COUNTING, *_FILE, "development_grain", "strict")
-    if "since" in reading:
-        reading["since"] = str(reading["since"])
+    keys = (*_CELLS, *_CLAIMS, *_COUNTING, *_FILE, "development_grain", "year_end", "strict")
+    reading = config.given(*keys)
+    reading |= {key: str(day) for key, day in reading.items() if isinstance(day, date)}
+    if isinstance(config.loss_ratio, str):
+        reading["loss_ratio"] = config.loss_ratio
     data, subtitle, claims = _read(config.triangle, reading, config.by, config.valuation)
     model: TriangleModel | TriangleSet
     with progress("Fitting", len(data) if config.by else None) as advance:
         if config.by:
-            model = TriangleSet(config.estimator(), config.by)
+            model = TriangleSet(config.estimator(), config.by, config.correlation)
             model.fit(data, config.jobs, config.scheduler, advance)
         else:
             model = config.estimator().fit(data)
     model._reading = {key: value for key, value in reading.items() if key not in _FILE}
     rivals, notes = _rivals(config, data) if config.compare else ({}, [])
-    result = fitted_run(model, rivals, config.level, subtitle)
+    result = fitted_run(model, rivals, config.level, subtitle, config.one_loss_ratio, config.replay)
     result.warnings += notes
     result.rejected = claims.rejected if claims else None
     return result
@@ -145,7 +228,7 @@ def run(config: Config) -> Run:
 def predict(model: Any, config: Predicting) -> Run:
     from microreserve.report.triangle import reserve_run
 
-    reading = {**model._reading, **config.given(*_CLAIMS, *_FILE, "strict")}
+    reading = {**model._reading, **config.given(*_CLAIMS, *_FILE, "year_end", "strict")}
     by = getattr(model, "by_", ())
     data, subtitle, claims = _read(config.data, reading, by, config.valuation)
     result = reserve_run(model, data, config.level, subtitle)
@@ -180,12 +263,12 @@ def _read(
         of_claims = all(matching(columns, name) for name in names)
     if not of_claims:
         _refuse(part(*_CLAIMS, *_COUNTING), "a triangle, but only to a file of claims")
-        options = part(*_CELLS, *_FILE, "development_grain")
+        options = part(*_CELLS, *_FILE, "development_grain", "year_end", "loss_ratio")
         if options.pop("cumulative", False):
             options["incremental"] = False
         subtitle = path.name + (f", valued at {valuation:%d %B %Y}" if valuation else "")
         return read_triangle(path, by=by, valuation=valuation, **options), subtitle, None
-    _refuse(part(*_CELLS), "a file of claims")
+    _refuse(part(*_CELLS, "year_end", "loss_ratio"), "a file of claims")
     ignored: dict[str, Any] = {"amount": False} if part("counts_only") else {}
     claims = read_claims(path, **part(*_CLAIMS, *_FILE, "strict") | ignored)
     amounts = "amount" in claims.frame

@@ -10,13 +10,12 @@ from microreserve.errors import InputError, MicroreserveWarning
 from microreserve.report import triangle_plots as plots
 from microreserve.report.blocks import Block, Heading, Headline, Plot, Stat, Table, Text
 from microreserve.report.run import Run
+from microreserve.report.triangle_methods import NAMES, method_blocks, method_tables
 from microreserve.text import show
-from microreserve.triangles import ChainLadder, Mack, TriangleSet
+from microreserve.triangles import CapeCod, ChainLadder, Mack, TriangleSet
 from microreserve.triangles.base import TriangleModel
 from microreserve.triangles.comparison import ranking
 
-_METHODS = {"chain-ladder": "chain-ladder", "mack": "mack", "bayesian-gb2": "gb2"}
-_NAMES = {"chain-ladder": "Chain Ladder", "mack": "Mack", "bayesian-gb2": "Bayesian GB2"}
 _MOST_DETAILED = 4  # triangles of a set that get their plots
 
 
@@ -28,8 +27,10 @@ def reserve_run(model: Any, data: Any, level: float, subtitle: str) -> Run:
     tables = {"reserve": model.predict(data, level)}
     if many:
         tables["totals"] = model.totals(data, level)
-    summary = {"method": _METHODS[method.kind], "level": level, "tail": method.tail}
+    read_as = _read_as(model, data)
+    summary = {"method": method.kind.removeprefix("bayesian-"), "level": level, "tail": method.tail}
     summary |= {key: None if pd.isna(value) else value for key, value in total.items()}
+    summary["read_as"] = read_as
     stats = [Stat("Latest", total["latest"]), Stat("Ultimate", total["ultimate"])]
     if pd.isna(total["reserve_se"]):
         stats.insert(0, Stat("Reserve", total["reserve"]))
@@ -37,27 +38,55 @@ def reserve_run(model: Any, data: Any, level: float, subtitle: str) -> Run:
         ends = f"{show(total['reserve_low'])} to {show(total['reserve_high'])}"
         stats.insert(0, Stat("Reserve", total["reserve"], f"{100 * level:g}% range: {ends}"))
         stats.insert(1, Stat("Standard error", total["reserve_se"]))
+    if "reserve_incurred" in total:
+        note = "the ultimate of the incurred values, less what is paid"
+        stats.insert(-2, Stat("Reserve from incurred", total["reserve_incurred"], note))
+    if isinstance(method, Mack):
+        errors = model.one_year(data)
+        summary["one_year_se"] = errors.iloc[-1]
+        tables["one_year"] = errors.rename_axis("triangle" if many else "origin").reset_index()
+        stats.insert(2, Stat("One-year standard error", errors.iloc[-1]))
     shown = tables["totals" if many else "reserve"]
     labels = dict.fromkeys(shown.columns[: -len(total)], "") | {shown.columns[0]: "Total"}
     shown = pd.concat(
         [shown.astype(dict.fromkeys(labels, str)), pd.DataFrame([{**labels, **total}])]
     )
-    table = Table(shown.dropna(axis=1, how="all"), _caption(method, many), total=True)
+    table = Table(shown.dropna(axis=1, how="all"), _caption(model), total=True)
     return Run(
-        f"Reserve by {_NAMES[method.kind]}",
+        f"Reserve by {NAMES[method.kind]}",
         subtitle,
         summary,
         tables,
-        [Headline(stats), Heading("Reserve"), table],
-        [Text(subtitle), Headline(stats), table],
+        [Headline(stats), Text(read_as), Heading("Reserve"), table],
+        [Text(f"{subtitle}. {read_as}"), Headline(stats), table],
         workbook="reserve",
     )
 
 
-def _caption(method: TriangleModel, many: bool) -> str:
+def _read_as(model: Any, data: Any) -> str:
+    """One line on how the file was read. Of many triangles, it describes the largest."""
+    if not isinstance(model, TriangleSet):
+        return (data or model.triangle_).read_as
+    triangles = data or {key: fit.triangle_ for key, fit in model.models_.items()}
+    key = max(triangles, key=lambda key: triangles[key].cumulative.size)
+    if len({each.read_as for each in triangles.values()}) == 1:
+        return triangles[key].read_as
+    return f"{triangles[key].read_as} That is {', '.join(key)}; others differ."
+
+
+def _has_range(method: TriangleModel) -> bool:
+    return isinstance(method, Mack) or not isinstance(method, ChainLadder)
+
+
+def _caption(model: Any) -> str:
+    method = getattr(model, "method", model)
     notes = []
-    if many and method.kind != "chain-ladder":
-        notes.append("The total's range takes the triangles as independent.")
+    if isinstance(model, TriangleSet) and _has_range(method):
+        notes.append(
+            f"The total's range has a correlation of {model.correlation:g} between the triangles."
+            if model.correlation
+            else "The total's range takes the triangles as independent; see --correlation."
+        )
     if method.kind == "mack":
         notes.append("Mack's normal range is often too narrow on real data; try --method gb2.")
     if getattr(method, "model", "conditional") != "conditional":
@@ -65,21 +94,31 @@ def _caption(method: TriangleModel, many: bool) -> str:
     return " ".join(notes)
 
 
-def fitted_run(model: Any, rivals: Mapping[str, TriangleModel], level: float, subtitle: str) -> Run:
-    """`reserve_run` with the fit itself: its parameters, its projection and its residuals."""
+def fitted_run(
+    model: Any,
+    rivals: Mapping[str, TriangleModel],
+    level: float,
+    subtitle: str,
+    loss_ratio: float | None = None,
+    replay: int | None = None,
+) -> Run:
+    """`reserve_run` with the fit itself, and beside it the other methods and their replay."""
     run = reserve_run(model, None, level, subtitle)
     run.model = model
     if not isinstance(model, TriangleSet):
-        tables = _tables(model, rivals, level)
+        tables = _tables(model, rivals, level) | method_tables(model, loss_ratio, replay)
         run.tables |= tables
         run.summary |= _findings(model, level)
         run.page = [*run.page, *_sections(model, rivals, tables, level, "")]
         run.terminal = [*run.terminal, *_short_comparison(run.tables, [])]
         return run
-    each = {key: _tables(fit, {}, level) for key, fit in model.models_.items()}
+    each = {
+        key: _tables(fit, {}, level) | method_tables(fit, loss_ratio, replay)
+        for key, fit in model.models_.items()
+    }
     for name in dict.fromkeys(name for tables in each.values() for name in tables):
         run.tables[name] = model._stack({key: t[name] for key, t in each.items() if name in t})
-    run.summary |= {"by": model.by_, "triangles": len(each)}
+    run.summary |= {"by": model.by_, "triangles": len(each), "correlation": model.correlation}
     sizes = run.tables["totals"]["reserve"].abs()
     largest = [list(each)[row] for row in sizes.nlargest(_MOST_DETAILED).index]
     blocks = list(run.page)
@@ -100,7 +139,8 @@ def _short_comparison(tables: Mapping[str, pd.DataFrame], by: Sequence[str]) -> 
 
 def _findings(model: Any, level: float) -> dict[str, Any]:
     if isinstance(model, ChainLadder):
-        return {"tail": model.factors_["factor"].iloc[-1]}
+        own = {"loss_ratio": model.loss_ratio_} if isinstance(model, CapeCod) else {}
+        return {"tail": model.factors_["factor"].iloc[-1], **own}
     settings = {"model": model.model, "errors": model.errors, "threshold": model.threshold_}
     risk = model.risk([level]).iloc[-1][["var", "cte"]]
     return {**settings, **risk, **model.criteria_, **model.diagnostics_}
@@ -120,7 +160,7 @@ def _tables(model: Any, rivals: Mapping[str, Any], level: float) -> dict[str, pd
         except InputError:  # too few cells for a standard error
             ladder = ChainLadder(model.tail).fit(model.triangle_)  # type: ignore[assignment]
     models = {f"this run: {model.model}, {model.errors}": model, **rivals}
-    tables["comparison"] = ranking(models | {_NAMES[ladder.kind]: ladder}, level)
+    tables["comparison"] = ranking(models | {NAMES[ladder.kind]: ladder}, level)
     tables["risk"] = model.risk(sorted({0.75, 0.9, 0.95, 0.995, level}))
     tables["parameters"] = model.parameters_.reset_index()
     return tables | ({"threshold_search": model.search_} if len(model.search_) else {})
@@ -139,12 +179,15 @@ def _sections(
 
     if prefix:
         yield Heading(prefix.removesuffix(": "))
-    ranges = f" Bands and bars are {100 * level:g}% ranges." * (model.kind != "chain-ladder")
+    ranges = f" Bands and bars are {100 * level:g}% ranges." * _has_range(model)
     yield Plot(plots.projection(model, level), "Solid lines are seen; dotted, forecast." + ranges)
+    yield from heading("Methods side by side")
+    yield from method_blocks(model, tables)
     if "factors" in tables:
         yield from heading("Factors")
+        factors = tables["factors"].filter(["development", "age", "factor", "sigma", "factor_se"])
         caption = "The last row is the tail. Edit a copy of factors.csv, and pass it as --factors."
-        yield Table(tables["factors"], caption, {"factor": "{:.4f}"})
+        yield Table(factors, caption, {"factor": "{:.4f}"})
     else:
         yield from heading("Risk")
         yield from _risk(model, tables)
@@ -154,7 +197,7 @@ def _sections(
         yield from heading("Fit")
         stepwise = getattr(model, "model", "conditional") == "conditional"
         yield Plot(
-            plots.heat_maps({_NAMES[model.kind]: model, **rivals}),
+            plots.heat_maps({NAMES[model.kind]: model, **rivals}),
             "Red cells are fitted too high, and blue too low."
             + " This method fits each cell from the one before it." * stepwise,
         )

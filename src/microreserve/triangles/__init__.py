@@ -2,12 +2,22 @@
 
 from typing import Any
 
+from microreserve.triangles.expected import BornhuetterFerguson, CapeCod
 from microreserve.triangles.ladder import ChainLadder, Mack
 from microreserve.triangles.reading import read_triangle
 from microreserve.triangles.segments import TriangleSet
 from microreserve.triangles.triangle import Triangle
 
-__all__ = ["BayesianGB2", "ChainLadder", "Mack", "Triangle", "TriangleSet", "read_triangle"]
+__all__ = [
+    "BayesianGB2",
+    "BornhuetterFerguson",
+    "CapeCod",
+    "ChainLadder",
+    "Mack",
+    "Triangle",
+    "TriangleSet",
+    "read_triangle",
+]
 
 
 def __getattr__(name: str) -> Any:

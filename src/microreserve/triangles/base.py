@@ -4,21 +4,24 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from microreserve.errors import FitError, InputError, MicroreserveWarning
+from microreserve.errors import FitError, InputError, MicroreserveWarning, setting
 from microreserve.estimator import Estimator
+from microreserve.triangles.development import development_factors
+from microreserve.triangles.tails import check_tail
 from microreserve.triangles.triangle import Triangle
+
+_STILL_DEVELOPING = 0.01  # growth over the last year of a triangle, beyond which it needs a tail
 
 
 class TriangleModel(Estimator):
     """A method that is fitted to a `Triangle`."""
 
-    tail: float
+    tail: Any  # a factor, or the name of a curve
     triangle_: Triangle
     _reading: Mapping[str, Any] = {}  # how the command read its file, for `predict` to do likewise
 
@@ -61,19 +64,35 @@ class TriangleModel(Estimator):
             self.triangle_.ahead, cumulative=middle, cumulative_low=low, cumulative_high=high
         )
 
-    def _table(self, triangle: Triangle | None, level: float) -> pd.DataFrame:
+    def _aligned(self, triangle: Triangle | None) -> Triangle:
+        """The triangle to forecast, with each of its columns at the age of the fitted one's."""
         self._require_fit()
-        check_level(level)
-        triangle = self.triangle_ if triangle is None else _require_triangle(triangle)
-        fitted, given = self.triangle_.development_months, triangle.development_months
-        if fitted and given and fitted != given:
+        if triangle is None or triangle is self.triangle_:
+            return self.triangle_
+        step, given = (
+            self.triangle_.development_months,
+            _require_triangle(triangle).development_months,
+        )
+        if step and given and step != given:
             raise InputError(
-                f"The model was fitted to developments of {fitted} months, and this triangle's "
+                f"The model was fitted to developments of {step} months, and this triangle's "
                 f"are of {given}."
             )
-        if triangle is not self.triangle_:
-            for message in triangle._doubts():
-                warnings.warn(message, MicroreserveWarning, stacklevel=3)
+        if not (step := step or given):
+            return triangle
+        fitted, first = ((each._ages or [step])[0] for each in (self.triangle_, triangle))
+        if first < fitted or (first - fitted) % step:
+            raise InputError(
+                f"The model was fitted to ages from {fitted} months, {step} apart, and has no "
+                f"factor from {first} months, where this triangle starts. Fit the model again."
+            )
+        return triangle._from_age(list(range(fitted, first, step))) if first > fitted else triangle
+
+    def _table(self, triangle: Triangle | None, level: float) -> pd.DataFrame:
+        check_level(level)
+        given, triangle = triangle, self._aligned(triangle)
+        for message in given._doubts() if given and given is not self.triangle_ else ():
+            warnings.warn(message, MicroreserveWarning, stacklevel=3)
         table = self._reserves(triangle, level)
         if not np.isfinite(table["reserve"]).all():
             raise FitError("The forecast is not finite, so there is no reserve to give.")
@@ -85,19 +104,26 @@ class TriangleModel(Estimator):
         """Start a fit: check what all methods need, and repeat the triangle's own warnings."""
         self.warnings_ = []
         _require_triangle(triangle)
-        if not (isinstance(self.tail, Real) and 0 < self.tail < math.inf):
-            raise InputError(f"tail must be a positive factor such as 1.05, not {self.tail!r}.")
+        check_tail(self.tail)
         if triangle.cumulative.shape[1] < 2:
             raise InputError(
                 "The triangle has only one development, so nothing shows how it grows."
             )
-        if self.tail < 1:
+        if not isinstance(self.tail, str) and self.tail < 1:
             self._warn(
                 f"A tail of {self.tail:g} cuts every ultimate by {1 - self.tail:.0%}. It is a "
                 "factor: to add 5%, pass 1.05."
             )
         for message in triangle._doubts():
             self._warn(message)
+        steps = max(12 // (triangle.development_months or 12), 1)
+        growth = development_factors(triangle.whole_periods)[-steps:].prod() - 1
+        if self.tail == 1 and growth > _STILL_DEVELOPING and getattr(self, "factors", None) is None:
+            self._warn(
+                f"The triangle is still developing at its end, by {growth:.1%} in its last year, "
+                f"and has no tail: the reserve stops at development {triangle.ahead.shape[1]}. "
+                f"Give {setting('tail')} a factor, or a curve such as exponential."
+            )
 
     @abstractmethod
     def _reserves(self, triangle: Triangle, level: float) -> pd.DataFrame:

@@ -1,19 +1,26 @@
 """From a file's cells to triangles."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from microreserve.data.files.columns import quoted
 from microreserve.data.files.dates import parse_date
-from microreserve.data.files.grid import Grid, Source
-from microreserve.data.limits import check
-from microreserve.data.triangle import TriangleCells, read_cells
-from microreserve.data.triangle_labels import origin_periods
-from microreserve.errors import InputError, MicroreserveWarning
-from microreserve.triangles.triangle import Triangle, grain_months
+from microreserve.data.files.grid import Source
+from microreserve.data.triangle.by_date import are_scattered
+from microreserve.data.triangle.calendar import SLACK, Calendar, Given, valued_at
+from microreserve.data.triangle.cells import Cells, read_cells
+from microreserve.data.triangle.labels import day_of, month_number
+from microreserve.data.triangle.resolve import resolve
+from microreserve.data.triangle.titles import says_incremental
+from microreserve.errors import InputError, MicroreserveWarning, setting
+from microreserve.triangles.assembly import assemble, either_kind
+from microreserve.triangles.triangle import Key, grain_months
 
 
 def read_triangle(
@@ -24,9 +31,11 @@ def read_triangle(
     value: str | None = None,
     exposure: str | None = None,
     incurred: str | None = None,
+    loss_ratio: str | None = None,
     incremental: bool | None = None,
     by: str | Sequence[str] = (),
     valuation: object = None,
+    year_end: int | None = None,
     development_grain: str | None = None,
     date_format: str | None = None,
     decimal: str | None = None,
@@ -35,188 +44,148 @@ def read_triangle(
 ) -> Any:
     """Read a `Triangle` in long or wide form; with `by`, a dict of them, keyed by tuples of labels.
 
-    The first five options name columns. `incremental` says whether the values are, where the
-    column's name does not. `valuation` drops later cells; if it falls within the last diagonal,
-    that diagonal is taken to cover only part of its period.
-    """
+    Args:
+        source: A path, an open file or a DataFrame.
+        origin, development, value: Their columns, if these do not have usual names. On a sheet of
+            several tables, `value` is words from the title of one.
+        exposure, loss_ratio: Columns with each origin's premium and expected loss ratio.
+        incurred: The column, or the table, of paid plus case reserves.
+        incremental: Whether the values are, if the file does not say.
+        by: Columns that name the triangles.
+        valuation: Drops later cells. In a file without evaluation dates it dates the last
+            diagonal, which then may cover part of its period.
+        year_end: The month, from 1 to 12, in which the origin years end.
+        development_grain: "year", "quarter" or "month", if the labels do not show it.
+        date_format, decimal, encoding, sheet: As for `read_claims`.
+
+    >>> table = pd.DataFrame({"AY": [2023, 2024], "Dec-23": [100, None], "Dec-24": [150, 120]})
+    >>> read_triangle(table).read_as
+    'Cumulative values: origins 2023 to 2024 by year, ages 12 to 24 months, last evaluation 2024-12-31.'
+    """  # noqa: E501
     by = [by] if isinstance(by, str) else list(by)
+    if year_end not in (None, *range(1, 13)):
+        raise InputError(f"{setting('year_end')} is a month from 1 to 12, not {year_end!r}.")
+    columns = {"origin": origin, "development": development, "value": value}
+    columns |= {"exposure": exposure, "incurred": incurred, "loss_ratio": loss_ratio}
     cells = read_cells(
-        source,
-        origin=origin,
-        development=development,
-        value=value,
-        exposure=exposure,
-        incurred=incurred,
-        by=by,
-        date_format=date_format,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
+        source, columns, by, date_format, decimal=decimal, encoding=encoding, sheet=sheet
     )
-    if incremental is not None:
-        if cells.incremental not in (None, incremental):
-            named, told = ("cumulative", "incremental")[:: 1 if incremental else -1]
-            raise InputError(
-                f"{cells.grid.name} names its values {named}, and they were said to be {told}. "
-                "Leave that option out, or rename the column."
-            )
-        cells = cells._replace(incremental=incremental)
-    months = None if development_grain is None else grain_months(development_grain)
-    triangles = {}
-    for key, frame in cells.frame.groupby(cells.keys, sort=False) if by else [((), cells.frame)]:
-        try:
-            triangle = _assemble(cells, frame, months, whole=valuation is not None)
-            triangles[key] = triangle if valuation is None else _valued_at(triangle, valuation)
-        except InputError as error:
-            raise InputError(f"{', '.join([cells.grid.name, *key])}: {error}") from None
-    for note in dict.fromkeys(cells.grid.notes):
+    given = Given(
+        None if valuation is None else month_number(_day(valuation)),
+        None if development_grain is None else grain_months(development_grain),
+        year_end,
+        _said_incremental(cells, incremental),
+    )
+    if are_scattered(cells.frame["development"]):
+        given = _as_payments(cells, given)
+    groups = dict(list(cells.frame.groupby(cells.keys, sort=False))) if by else {(): cells.frame}
+    groups = {key: _marked_live(frame) for key, frame in groups.items()}
+    triangles, notes = {}, cells.grid.notes
+    for key, calendar in _calendars(cells, groups, given).items():
+        own = list(calendar.notes)
+        with _naming(cells, key):
+            triangles[key] = assemble(cells, groups[key], calendar, given.incremental, own)
+        notes += [f"{', '.join(key)}: {note}" if key else note for note in own]
+    for note in dict.fromkeys(notes):
         warnings.warn(note, MicroreserveWarning, stacklevel=2)
     return triangles if by else triangles[()]
 
 
-def _assemble(
-    cells: TriangleCells, frame: pd.DataFrame, months: int | None, whole: bool
-) -> Triangle:
-    """One group's triangle. With `whole`, the file may hold the future as well."""
-    for _, cell in frame[frame.duplicated(["origin", "development"])].head(1).iterrows():
-        raise InputError(
-            f"{cells.grid.unit} {cells.grid.lines[cell['row']]} repeats a cell of origin "
-            f"{cell['origin']}. If the file holds several triangles, name their columns with --by."
-        )
-    origins = _in_order(frame, cells.grid)
-    exposure = _exposure(frame, origins) if "exposure" in frame else None
-    frame = frame[frame["value"].notna()]
-    if frame.empty:
-        raise InputError("There are no values.")
-    row, age = pd.Index(origins).get_indexer(frame["origin"]), frame["development"].to_numpy()
-    if cells.dated:
-        if (periods := origin_periods(origins)) is None:
-            raise InputError("Developments that are dates need origins that are years or dates.")
-        age = age - periods.starts.astype(int)[row]
-        for wrong in np.flatnonzero(age <= 0):
-            raise InputError(f"Origin {origins[row[wrong]]} has a value from before it began.")
-    column, ages, last_period = _columns(row, age, cells.dated)
-    check("rows", len(origins) * (column.max() + 1), "The triangle")
-    for empty in np.setdiff1d(np.arange(column.max()), column):
-        raise InputError(f"No origin has a value at development {empty + 1}. Check the numbering.")
-    table = np.full((len(origins), column.max() + 1), np.nan)
-    table[row, column] = frame["value"]
-    if not whole:
-        _blank_future_zeros(table, cells.grid.notes)
-    if ages is None and months is not None:
-        ages = [months * (step + 1) for step in range(table.shape[1])]
-    numbered = all(label.isdecimal() and str(int(label)) == label for label in origins)
-    names = [int(label) for label in origins] if numbered else origins
-    incurred = np.full_like(table, np.nan) if "incurred" in frame else None
-    if incurred is not None:
-        incurred[row, column] = frame["incurred"]
-        incurred[np.isnan(table)] = np.nan
-    triangle = Triangle(table, names, exposure, ages, last_period, incurred)
-    return _cumulated(triangle, cells.incremental)
-
-
-def _in_order(frame: pd.DataFrame, grid: Grid) -> list[str]:
-    """The origins from the oldest: by date, by number, or else by how many cells they have."""
-    counts = frame.groupby("origin", sort=False)["value"].count()
-    origins = list(counts.index)
-    if (periods := origin_periods(origins)) is not None:
-        age = periods.starts
-    elif all(label.isdecimal() for label in origins):
-        age = np.array([float(label) for label in origins])
-    else:
-        return list(counts.sort_values(ascending=False, kind="stable").index)
-    order = np.argsort(age)
-    for twin in np.flatnonzero(age[order][1:] == age[order][:-1]):
-        rare, usual = counts.iloc[order[twin : twin + 2]].sort_values(kind="stable").index
-        line = grid.lines[frame["row"][frame["origin"] == rare].iloc[0]]
-        raise InputError(f'{grid.unit} {line} writes origin {usual} as "{rare}". Use one form.')
-    return [origins[index] for index in order]
-
-
-def _exposure(frame: pd.DataFrame, origins: list[str]) -> np.ndarray | None:
-    spans = frame.groupby("origin")["exposure"].agg(["min", "max"]).loc[origins]
-    for origin, (low, high) in spans[spans["min"] < spans["max"]].iterrows():
-        raise InputError(f"Origin {origin} has exposures of {low:g} and {high:g}. Give it one.")
-    return None if spans["min"].isna().all() else spans["min"].to_numpy()
-
-
-def _columns(
-    row: np.ndarray, age: np.ndarray, in_months: bool
-) -> tuple[np.ndarray, list[int] | None, float]:
-    """Each cell's column, the columns' ages if in months, and the last diagonal's part."""
-    inner = age < pd.Series(age).groupby(row).transform("max").to_numpy()
-    regular = np.unique(age[inner] if len(np.unique(age[inner])) > 1 else age)
-    step = max(int(np.gcd.reduce(np.diff(regular), initial=0)), 1)
-    if step == 1 and not in_months:
-        return age - min(age.min(), 1), None, 1.0
-    parts = np.setdiff1d((age - regular[0]) % step, 0)
-    if len(parts) > 1:
-        raise InputError(f"The developments are {step} apart, but the last ones end unevenly.")
-    column = -((regular[0] - age) // step)
-    first = int(regular[0] + step * column.min()) or step
-    column = column - column.min()
-    ages = [first + step * index for index in range(column.max() + 1)]
-    known = in_months or step in (3, 6, 12)
-    return column, ages if known else None, parts[0] / step if len(parts) else 1.0
-
-
-def _blank_future_zeros(table: np.ndarray, notes: list[str]) -> None:
-    """Spreadsheets often fill the future with zeros."""
-    origins, developments = table.shape
-    stagger = -(-developments // origins)
-    future = np.add.outer(stagger * np.arange(origins), np.arange(developments))
-    future = future >= max(origins, developments)
-    if future.any() and (table[future] == 0).all():
-        table[future] = np.nan
-        notes.append("Every cell beyond the last diagonal is zero; they were read as not yet seen.")
-
-
-def _cumulated(triangle: Triangle, incremental: bool | None) -> Triangle:
-    if incremental is None and triangle._mostly_falls:
-        raise InputError(
-            "Most values fall with development. Say whether they are --incremental or --cumulative."
-        )
-    if not incremental:
-        return triangle
-    for cell in np.argwhere(np.isnan(triangle.cumulative) & ~triangle.ahead):
-        raise InputError(
-            f"{triangle.name(*cell)} has no value, so the later ones cannot be added up. Write 0 "
-            "if nothing was paid."
-        )
-    state = triangle._state()
-    state["cumulative"] = triangle.cumulative.cumsum(axis=1)
-    if triangle.incurred is not None:
-        state["incurred"] = triangle.incurred.cumsum(axis=1)
-    return Triangle(**state)
-
-
-def _valued_at(triangle: Triangle, valuation: object) -> Triangle:
-    """The triangle as it stood at the end of that day, or of that year."""
+def _day(valuation: object) -> pd.Timestamp:
     text = str(valuation)
-    day = parse_date(f"{text}-12-31" if len(text) == 4 else valuation, "The valuation")
-    now = 12 * (day.year - 1970) + day.month - 1 + day.day / day.days_in_month
-    periods, months = origin_periods(triangle.origins), triangle.development_months
-    origins, developments = triangle.cumulative.shape
-    if periods is None:
-        raise InputError("A valuation date needs origins that are years, quarters or dates.")
-    square = not triangle.ahead.any()
-    if months is None or (square and triangle.ages is None and developments > origins):
-        raise InputError("The length of a development is unclear: give --development-grain.")
-    ages = triangle.ages or months * np.arange(1, developments + 1)
-    ends = np.add.outer(periods.starts.astype(float), ages)
-    ends[np.arange(origins), triangle.latest_column] -= months * (1 - triangle.elapsed)
-    ends[np.isnan(triangle.cumulative)] = -np.inf
-    last, last_period = ends.max(), triangle.last_period
-    if last - months < now < last and last_period == 1 and not square:
-        last_period, now = 1 - (last - now) / months, last
-    elif not np.isclose(ends, now).any():
-        span = [
-            np.datetime64(round(end), "M") - np.timedelta64(1, "D")
-            for end in (ends[ends > -np.inf].min(), last)
-        ]
+    return parse_date(f"{text}-12-31" if len(text) == 4 else valuation, "The valuation")
+
+
+@contextmanager
+def _naming(cells: Cells, key: Key) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{', '.join([cells.grid.name, *key])}: {error}") from None
+
+
+def _marked_live(frame: pd.DataFrame) -> pd.DataFrame:
+    """With `live` for the cells that show a period to be past: a zero may stand for the future."""
+    values = frame.filter(["value", "incurred"])
+    live = (values.fillna(0) != 0).any(axis=1)
+    return frame.assign(live=live if live.any() else values.notna().any(axis=1))
+
+
+def _said_incremental(cells: Cells, told: bool | None) -> bool | None:
+    """What the user says, or else the header, or else the title."""
+    header = cells.headers["value"]
+    named = says_incremental(header)
+    if told is None:
+        return says_incremental(cells.title) if named is None else named
+    if named not in (None, told):
+        kinds = ("cumulative", "incremental")
+        clash = f"{cells.grid.name} names its values {kinds[not told]}, and they were said to be "
+        if header.casefold() in kinds:
+            raise InputError(f"{clash}{kinds[told]}. Leave that out, or rename the column.")
+        cells.grid.notes.append(f"{clash}{kinds[told]}. They were read as {kinds[told]}.")
+    return told
+
+
+def _as_payments(cells: Cells, given: Given) -> Given:
+    """Prepare cells whose dates keep to no one day of the month. Accident days become years."""
+    frame, name = cells.frame, cells.grid.name
+    in_order = frame.sort_values("development").groupby([*cells.keys, "origin"])["value"]
+    if given.incremental is False:
         raise InputError(
-            f"No diagonal ends on {day:%Y-%m-%d}. They end every {months} months, from "
-            f"{span[0]} to {span[1]}: choose one of those dates as the valuation."
+            f"{name}: cumulative values need evaluation dates that are a month, a quarter or a "
+            "year apart. These dates are scattered, like those of payments."
         )
-    last_period = last_period if np.isclose(now, last) else 1.0
-    return triangle._only(ends <= now + 1e-6, ages=list(ages), last_period=last_period)
+    if given.incremental is None and not (in_order.diff() < 0).any():
+        raise InputError(
+            f"{name}: the dates are scattered, like those of payments. {either_kind()}"
+        )
+    last = frame["development"].max()
+    if (given.valuation or 0) > month_number(pd.Timestamp(last)) + 12:
+        raise InputError(f"{name}: the last payment, on {last}, is long before the valuation.")
+    if are_scattered(frame["origin"]):
+        days = pd.to_datetime(frame["origin"])
+        frame["origin"] = (days.dt.year + (days.dt.month > (given.year_end or 12))).astype(str)
+    return given._replace(incremental=True, payments=True)
+
+
+def _calendars(cells: Cells, groups: dict[Key, pd.DataFrame], given: Given) -> dict[Key, Calendar]:
+    """Each triangle's calendar at the valuation. Small ones follow the largest where in doubt."""
+    found: dict[Key, Calendar] = {}
+    for key in sorted(groups, key=lambda key: -len(groups[key])):
+        with _naming(cells, key):
+            if not groups[key]["live"].any():
+                raise InputError("There are no values.")
+            found[key] = resolve(groups[key], given)
+        given = given._replace(usual_step=given.usual_step or found[key].step)
+    ends = {key: found[key].evaluation for key in groups}
+    latest = max(filter(None, ends.values()), default=None)
+    calendars = {}
+    for key, end in ends.items():
+        calendar: Calendar | None = found[key]
+        if end is not None and latest is not None and end < latest - SLACK:
+            calendar = _lagging(found[key], latest, given)
+        if calendar is not None and given.valuation is not None:
+            with _naming(cells, key):
+                calendar = valued_at(calendar, given.valuation)
+        if calendar is not None:
+            calendars[key] = calendar
+    if not calendars:
+        raise InputError(f"{cells.grid.name} has no diagonal that ends by the valuation date.")
+    for key in groups.keys() - calendars.keys():
+        cells.grid.notes.append(f"{quoted(', '.join(key))} starts after the valuation; left out.")
+    return calendars
+
+
+def _lagging(calendar: Calendar, latest: float, given: Given) -> Calendar:
+    """A triangle that ends before the file does: if it lists increments, it has had none since."""
+    end = calendar.evaluation
+    assert end is not None and calendar.step is not None
+    if given.incremental and calendar.part == 1:
+        steps = (latest - end) / calendar.step
+        whole = int(np.ceil(steps - SLACK / calendar.step))
+        part = 1.0 if abs(steps - whole) * calendar.step < SLACK else steps % 1
+        return replace(calendar, last=calendar.last + whole, part=part)
+    if given.valuation is not None and given.valuation < end + SLACK:
+        return calendar
+    note = f"It ends on {day_of(end):%Y-%m-%d}, and others run to {day_of(latest):%Y-%m-%d}."
+    return replace(calendar, notes=[*calendar.notes, note])

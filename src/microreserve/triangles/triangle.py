@@ -1,6 +1,5 @@
 """A run-off triangle: cumulative values by origin and development."""
 
-import warnings
 from collections.abc import Sequence
 from itertools import compress
 from typing import Any, Self
@@ -10,15 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from microreserve.data import Claims
-from microreserve.data.files.columns import labels
-from microreserve.data.files.dates import parse_date
-from microreserve.data.limits import check
-from microreserve.data.triangle_labels import origin_periods
-from microreserve.errors import InputError, MicroreserveWarning, unknown
+from microreserve.data.triangle.labels import origin_periods
+from microreserve.errors import InputError, unknown
+from microreserve.triangles import conversions
 from microreserve.triangles.development import latest_development
 
 Key = tuple[str, ...]  # the labels that name one triangle among many
 _GRAINS = {"year": 12, "quarter": 3, "month": 1}
+_GRAIN_NAMES = {6: "half-year"} | {months: name for name, months in _GRAINS.items()}
 
 
 def grain_months(grain: str) -> int:
@@ -28,36 +26,43 @@ def grain_months(grain: str) -> int:
 
 
 class Triangle:
-    """Cumulative values [origins, developments], oldest origin first, with NaN where unseen.
+    """Cumulative values by origin and development.
 
-    `exposure` is a volume for each origin, such as premium. `ages` are the months from an origin's
-    start to the end of each development. `last_period` is the part of its period that the last
-    diagonal covers: 0.5 for yearly developments valued at mid-year. `incurred` is a second table of
-    the same shape: cumulative paid plus case reserves.
+    Args:
+        cumulative: A table [origins, developments], oldest origin first, with NaN where unseen.
+        origins: Their labels; by default, numbers from 1.
+        exposure: A volume for each origin, such as earned premium.
+        ages: The months from an origin's start to the end of each development.
+        last_period: The part of its period that the last diagonal covers: 0.5 for yearly
+            developments valued at mid-year. The reserve is then for the accidents up to that date.
+        incurred: A second table of the same shape: cumulative paid plus case reserves.
+        loss_ratio: The expected ultimate over the exposure, for each origin.
 
     >>> Triangle([[100, 150], [120, None]], origins=[2023, 2024]).latest.tolist()
     [150.0, 120.0]
     """
+
+    read_as = ""  # one line on how it was read from its file
 
     def __init__(
         self,
         cumulative: ArrayLike,
         origins: Sequence[int | str] | None = None,
         exposure: ArrayLike | None = None,
-        ages: Sequence[int] | None = None,
+        ages: Sequence[int] | np.ndarray | None = None,
         last_period: float = 1.0,
         incurred: ArrayLike | None = None,
+        loss_ratio: ArrayLike | None = None,
     ) -> None:
         cells = np.array(cumulative, dtype=float)
         if cells.ndim != 2 or not cells.size:
             raise InputError("A triangle is a table with a row for each origin.")
         names = range(1, len(cells) + 1) if origins is None else origins
         self.origins = [int(x) if isinstance(x, int | np.integer) else str(x) for x in names]
-        self.exposure = None if exposure is None else np.array(exposure, dtype=float)
         if len(set(self.origins)) != len(cells) or len(self.origins) != len(cells):
             raise InputError(f"The triangle's {len(cells)} rows need as many different origins.")
-        if self.exposure is not None and self.exposure.shape != (len(cells),):
-            raise InputError(f"exposure needs one value for each of the {len(cells)} origins.")
+        self.exposure = self._of_origins("exposure", exposure)
+        self.loss_ratio = self._of_origins("loss_ratio", loss_ratio)
         if ages is not None and len(ages) != cells.shape[1]:
             raise InputError(f"ages needs one value for each of the {cells.shape[1]} developments.")
         if not 0 < last_period <= 1:
@@ -71,6 +76,11 @@ class Triangle:
         self.ages = None if ages is None else [int(a) for a in ages][: self.cumulative.shape[1]]
         self.last_period = float(last_period)
         self.incurred = None if incurred is None else self._beside(cells, incurred)
+
+    def _of_origins(self, name: str, values: ArrayLike | None) -> np.ndarray | None:
+        if values is not None and np.shape(values) != (len(self.origins),):
+            raise InputError(f"{name} needs one value for each of the {len(self.origins)} origins.")
+        return None if values is None else np.array(values, dtype=float)
 
     def _beside(self, paid: np.ndarray, incurred: ArrayLike) -> np.ndarray:
         """The incurred cells, which must end where the paid ones do."""
@@ -88,10 +98,29 @@ class Triangle:
         return cells[:, : self.cumulative.shape[1]]
 
     def earlier(self, diagonals: int = 1) -> Self:
-        """The triangle as it stood so many diagonals ago."""
+        """The triangle as it stood so many diagonals ago.
+
+        >>> Triangle([[100, 150], [120, None]]).earlier().cumulative.tolist()
+        [[100.0]]
+        """
         calendar = self.calendar
         last = calendar[~np.isnan(self.cumulative)].max()
         return self._only(calendar <= last - diagonals, last_period=1.0) if diagonals else self
+
+    def _incurred_alone(self) -> Self:
+        return self._changed(cumulative=self.incurred, incurred=None)
+
+    def _changed(self, **changes: Any) -> Self:
+        return type(self)(**self._state() | changes)
+
+    def _from_age(self, ages: list[int]) -> Self:
+        """The same triangle with empty columns in front, at these younger ages."""
+        empty = np.full((len(self.origins), len(ages)), np.nan)
+        return self._changed(
+            cumulative=np.hstack([empty, self.cumulative]),
+            incurred=None if self.incurred is None else np.hstack([empty, self.incurred]),
+            ages=[*ages, *(self._ages or [])],
+        )
 
     def _only(self, kept: np.ndarray, **changes: Any) -> Self:
         """The triangle of the `kept` cells, less the origins that have none."""
@@ -100,7 +129,7 @@ class Triangle:
         for name in ("cumulative", "incurred"):
             if state[name] is not None:
                 state[name] = np.where(kept, state[name], np.nan)
-        for name in ("cumulative", "incurred", "origins", "exposure"):
+        for name in ("cumulative", "incurred", "origins", "exposure", "loss_ratio"):
             if state[name] is not None:
                 state[name] = list(compress(state[name], begun))
         return type(self)(**state | changes)
@@ -143,6 +172,31 @@ class Triangle:
         if periods is None or periods.months % self._stagger:
             return None
         return periods.months // self._stagger
+
+    @property
+    def _origin_steps(self) -> float:
+        """`_stagger`, from the labels where they tell it."""
+        periods, months = origin_periods(self.origins), self.development_months
+        return periods.months / months if periods and months else self._stagger
+
+    @property
+    def _ages(self) -> list[int] | None:
+        """The ages as given, or as the origins' labels imply."""
+        if self.ages is not None or (months := self.development_months) is None:
+            return self.ages
+        return [months * (column + 1) for column in range(self.cumulative.shape[1])]
+
+    @property
+    def _begun(self) -> np.ndarray:
+        """The part of each origin period that had passed at its latest cell."""
+        months = self.development_months
+        first = self.ages[0] / months if self.ages and months else 1
+        return np.minimum((first - 1 + self.latest_column + self.elapsed) / self._origin_steps, 1)
+
+    @property
+    def earned(self) -> np.ndarray:
+        """The part of each origin's accidents to reserve for: in a part diagonal, those so far."""
+        return np.where(self.elapsed < 1, self._begun, 1.0)
 
     @property
     def elapsed(self) -> np.ndarray:
@@ -196,41 +250,15 @@ class Triangle:
 
     def to_chainladder(self) -> Any:
         """The same triangle in chainladder-python, which must be installed."""
-        import chainladder
-
-        periods, months = origin_periods(self.origins), self.development_months
-        if periods is None or months is None or self.last_period < 1:
-            raise InputError(
-                "chainladder-python needs origins that are years, quarters or dates, and a last "
-                "diagonal that covers a whole period."
-            )
-        origin, column = np.nonzero(~np.isnan(self.cumulative))
-        start = periods.starts[origin]
-        end = start + (self.ages[0] if self.ages else months) + months * column
-        cells = {
-            "origin": pd.to_datetime(start),
-            "valuation": pd.to_datetime(end) - pd.Timedelta(days=1),
-            "cumulative": self.cumulative[origin, column],
-        }
-        make: Any = chainladder.Triangle
-        return make(pd.DataFrame(cells), "origin", "valuation", ["cumulative"], cumulative=True)
+        return conversions.to_chainladder(self)
 
     @classmethod
     def from_chainladder(cls, triangle: Any, exposure: ArrayLike | None = None) -> Self:
-        """Convert one triangle of chainladder-python. It stores zeros as missing: they return."""
-        if triangle.shape[:2] != (1, 1):
-            raise InputError(
-                f"This holds {triangle.shape[0]} rows and {triangle.shape[1]} columns of "
-                "triangles. Choose one, as in triangle.iloc[0, 0], or add them with .sum()."
-            )
-        triangle = triangle.val_to_dev().incr_to_cum().set_backend("numpy")
-        cells = np.array(triangle.values[0, 0], dtype=float)
-        past = np.reshape(triangle.valuation <= triangle.valuation_date, cells.shape, order="F")
-        starts = triangle.origin.to_timestamp(how="start")
-        years = triangle.origin_grain == "Y" and (starts.month == 1).all()
-        origins = list(starts.year if years else starts.strftime("%Y-%m-%d"))
-        cells[past & np.isnan(cells)] = 0.0
-        return cls(cells, origins, exposure, list(triangle.development))
+        """Convert one triangle of chainladder-python, with an `exposure` for each origin.
+
+        That library stores zeros as missing: they return. Missing early diagonals stay unseen.
+        """
+        return cls(**conversions.from_chainladder(triangle), exposure=exposure)
 
     @classmethod
     def from_claims(
@@ -244,57 +272,43 @@ class Triangle:
     ) -> Any:
         """The number of claims, or their amount, by accident period and period of report.
 
-        Periods are counted back from `valuation` (by default, the last report), so that the last
-        diagonal is whole. Each origin is named by its first day. With `by`, a dict of triangles.
-        """
-        months, step = grain_months(grain), grain_months(development_grain or grain)
-        if step > months:
-            raise InputError("development_grain must not be longer than grain.")
-        if not isinstance(claims, Claims):
-            raise InputError("Expected claims: read them with read_claims.")
-        frame = claims.frame
-        if amounts and "amount" not in frame:
-            raise InputError("The claims have no amounts. Name their column, or count the claims.")
-        last = frame["report_date"].max()
-        day = last if valuation is None else parse_date(valuation, "The valuation")
-        frame = frame[frame["report_date"] <= day]
-        if frame.empty or day > last + pd.DateOffset(months=step):
-            raise InputError(
-                f"The valuation {day:%Y-%m-%d} lies outside the reports, which run from "
-                f"{claims.frame['report_date'].min():%Y-%m-%d} to {last:%Y-%m-%d}."
-            )
-        if amounts and (missing := frame["amount"].isna().sum()):
-            message = f"{missing:,} claims have no amount, and add nothing to the triangle."
-            warnings.warn(message, MicroreserveWarning, stacklevel=2)
-        names = [claims.column(name) for name in ([by] if isinstance(by, str) else by)]
-        if not names:
-            return cls._counted(frame, day, step, months // step, amounts)
-        groups = frame.groupby([labels(frame[name]).fillna("(blank)") for name in names])
-        return {key: cls._counted(part, day, step, months // step, amounts) for key, part in groups}
+        Args:
+            claims: From `read_claims`.
+            valuation: By default, the last report. Periods are counted back from it, so that the
+                last diagonal is whole. Each origin is named by its first day.
+            grain, development_grain: "year", "quarter" or "month".
+            amounts: Add up the amounts, and not the claims.
+            by: Columns to split by, for a dict of triangles.
 
-    @classmethod
-    def _counted(
-        cls, frame: pd.DataFrame, day: pd.Timestamp, step: int, stagger: int, amounts: bool
-    ) -> Self:
-        """Developments are `step` months long, and `stagger` of them make an origin period."""
-        end = day + pd.Timedelta(days=1)
-        most = (day.year - frame["accident_date"].min().year + 2) * 12 // step
-        edges = pd.DatetimeIndex(
-            [end - pd.DateOffset(months=step * k) for k in range(most, -1, -1)]
+        >>> from microreserve import read_claims
+        >>> days = {"accident_date": ["2023-01-05", "2024-03-09"], "report_date": "2024-04-17"}
+        >>> Triangle.from_claims(read_claims(pd.DataFrame(days)), "2024-12-31").cumulative.tolist()
+        [[0.0, 1.0], [1.0, nan]]
+        """
+        by = [by] if isinstance(by, str) else by
+        months, step = grain_months(grain), grain_months(development_grain or grain)
+        found, day = conversions.from_claims(claims, valuation, months, step, amounts, by)
+        triangles = {key: cls(**arguments) for key, arguments in found.items()}
+        for triangle in triangles.values():
+            triangle._describe(f"Cumulative {'amounts' if amounts else 'numbers'} of claims", day)
+        return triangles if by else triangles[()]
+
+    def _describe(self, kind: str, evaluation: pd.Timestamp | None) -> None:
+        """Set `read_as`."""
+        periods = origin_periods(self.origins)
+        grain = (
+            f" by {_GRAIN_NAMES.get(periods.months, f'{periods.months} months')}" if periods else ""
         )
-        accident, report = (  # in whole steps before the valuation
-            most - edges.searchsorted(frame[name], side="right")
-            for name in ("accident_date", "report_date")
+        ages = f"developments 1 to {self.cumulative.shape[1]}"
+        if self.ages is not None:
+            ages = f"ages {self.ages[0]} to {self.ages[-1]} months"
+            if len(self.ages) > 1 and periods and self.development_months != periods.months:
+                ages += f" in steps of {self.development_months}"
+        date = "undated" if evaluation is None else f"{evaluation:%Y-%m-%d}"
+        self.read_as = (
+            f"{kind}{', with incurred' * (self.incurred is not None)}: origins {self.origins[0]} "
+            f"to {self.origins[-1]}{grain}, {ages}, last evaluation {date}."
         )
-        count = accident.max() // stagger + 1
-        check("rows", count**2 * stagger, "The triangle")
-        row, seen = count - 1 - accident // stagger, stagger * np.arange(count, 0, -1)
-        cells = np.zeros((count, count * stagger))
-        weight = frame["amount"].fillna(0.0).to_numpy() if amounts else 1.0
-        np.add.at(cells, (row, (seen[row] - 1 - report).clip(0)), weight)
-        cells = np.where(np.arange(cells.shape[1]) < seen[:, None], cells.cumsum(axis=1), np.nan)
-        origins = list(edges[most - seen].strftime("%Y-%m-%d"))
-        return cls(cells, origins, ages=[step * (k + 1) for k in range(cells.shape[1])])
 
     def _cells(self, chosen: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
         """A row for each chosen cell, from arrays [origins, developments]."""
@@ -305,7 +319,9 @@ class Triangle:
     def _doubts(self) -> list[str]:
         """What a reserve from this triangle should be read with."""
         doubts = []
-        holes = np.argwhere(np.isnan(self.cumulative) & ~self.ahead)
+        calendar, seen = self.calendar, ~np.isnan(self.cumulative)
+        first = calendar[seen].min()  # of the records, which may start after the oldest origin
+        holes = np.argwhere(~seen & ~self.ahead & (calendar >= first))
         if len(holes):
             doubts.append(
                 f"{self.name(*holes[0])} has no value (cells like it: {len(holes)}). The steps "
@@ -330,16 +346,16 @@ class Triangle:
                     f"There is no origin between {self.origins[origin]} and "
                     f"{self.origins[origin + 1]}, and so no reserve for one."
                 )
+        if self.last_period == 1 and self._begun[-1] < 1 and origin_periods(self.origins):
+            doubts.append(
+                f"Only {self._begun[-1]:.0%} of origin {self.origins[-1]} has passed. The factors "
+                "project all of it, so its reserve includes accidents that are still to happen."
+            )
+        if self.incurred is not None and np.nansum(self._incurred_alone().latest - self.latest) < 0:
+            doubts.append("Less is incurred than paid. Incurred should be paid plus case reserves.")
         if not self.ahead.any():
             doubts.append("Every origin has run to the end. Give a valuation date to cut it back.")
         return doubts
-
-    @property
-    def _mostly_falls(self) -> bool:
-        """Whether the values look incremental: they shrink, and most steps go down."""
-        steps = self.incremental[:, 1:]
-        shrunk = self.latest < 0.5 * np.fmax.reduce(self.cumulative, axis=1)
-        return bool((steps < 0).sum() > (steps > 0).sum() or shrunk.mean() > 0.3)
 
     def _state(self) -> dict[str, Any]:
         return {
@@ -349,6 +365,7 @@ class Triangle:
             "ages": self.ages,
             "last_period": self.last_period,
             "incurred": None if self.incurred is None else self.incurred.tolist(),
+            "loss_ratio": None if self.loss_ratio is None else self.loss_ratio.tolist(),
         }
 
     def __repr__(self) -> str:
