@@ -228,3 +228,38 @@ def test_a_training_step_never_reads_a_value_on_the_host(name, monkeypatch):
     law = LAWS[name][0](*values)
     result = law.log_prob(x) - law.log_between(x, x + 1)
     assert result.is_meta and result.shape == (3, 2)
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_the_transforms_of_torch_func(name):
+    """Forward mode, reverse mode and `vmap` agree with plain autograd and a plain loop."""
+    x = doubles([0.0, 1.0, 2.0, 4.0, 7.0]) + 0.6 * (not build(name).has_atoms)
+    theta = doubles(LAWS[name][1:])
+
+    def figures(theta, x):
+        law = LAWS[name][0](*theta.unbind())
+        seen = Observations.of(x, x + 1, window_lower=-1.0, window_upper=9.0)
+        found = law.log_prob(x), *law.log_tails(x), log_likelihood(law, seen)
+        return torch.stack(found).nan_to_num(math.nan, neginf=0)
+
+    def total(theta):
+        return figures(theta, x).sum()
+
+    leaf = theta.clone().requires_grad_()
+    plain = total(leaf) + 0 * leaf.sum()
+    (slope,) = torch.autograd.grad(plain, leaf)
+    assert_close(torch.func.grad(total)(theta), slope)
+    assert_close(torch.func.jacfwd(total)(theta), slope)
+    both = torch.func.vmap(total)(torch.stack([theta, 1.1 * theta]))
+    assert_close(both, torch.stack([plain, total(1.1 * theta)]))
+    by_row = torch.func.vmap(torch.func.grad(lambda *at: figures(*at).sum()), (None, 0))(theta, x)
+    assert_close(by_row.sum(0), slope)
+
+
+def test_a_quantile_found_by_search_has_its_gradient():
+    def quantile(scale):
+        return d.Gamma(2.5, scale).icdf(0.7)
+
+    scale = doubles(3.0)
+    for transform in (torch.func.grad, torch.func.jacfwd):
+        assert_close(transform(quantile)(scale), quantile(scale) / scale)

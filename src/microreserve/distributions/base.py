@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 
 from microreserve.special.logspace import log_add, log_span
 from microreserve.special.roots import first_true
+from microreserve.special.transforms import anywhere, differentiated
 
 Number = Tensor | float
 
@@ -118,14 +119,16 @@ class Law(Distribution):
                     low, (below >= log_level) & (below > -math.inf), above <= log_rest
                 )
 
-            root = first_true(reached, level)
+            root = first_true(reached, level.detach())
         gap = level - self.cdf(root)
-        if gap.requires_grad:  # the implicit function theorem; a quantile on an atom stays put
+        if differentiated(gap):  # the implicit function theorem; a quantile on an atom stays put
             slope = torch.exp(-self.log_prob(root).detach())
             stuck = ~slope.isfinite() | (self.log_atom(root) > -math.inf)
             root = root + (gap - gap.detach()) * slope.masked_fill(stuck, 0)
         # Beyond this the search ran out of floats.
-        root = torch.where(root.abs() > torch.finfo(root.dtype).max * 1e-9, root * math.inf, root)
+        root = torch.where(
+            root.abs() > torch.finfo(root.dtype).max * 1e-9, root.detach() * math.inf, root
+        )
         return root.masked_fill(~((level >= 0) & (level <= 1)), math.nan)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
@@ -142,7 +145,7 @@ class Law(Distribution):
         limit = self.tensor(limit)
         endless = limit == math.inf
         bounded = self.limited_moment(limit.masked_fill(endless, 0), 1)
-        if limit.is_cpu and not endless.any():
+        if limit.is_cpu and not anywhere(endless):
             return bounded
         return torch.where(endless, self.mean, bounded)
 
@@ -151,7 +154,7 @@ class Law(Distribution):
         limit = self.tensor(limit) + self.blank()
         spread = (-1, *[1] * limit.dim())
         with torch.no_grad():
-            edges = self.icdf(self.tensor(_PANEL_LEVELS).view(spread))
+            edges = self.icdf(self.tensor(_PANEL_LEVELS).view(spread)).detach()
         edges = torch.cat([torch.minimum(edges, limit), limit[None]])
         return edges[0] ** order + self._area(edges[:-1], edges.diff(dim=0) / 2, order, 24).sum(0)
 

@@ -10,6 +10,7 @@ from torch.distributions import constraints
 from microreserve.distributions.base import Law, Number, as_tensors, second_moment, variance_from
 from microreserve.distributions.mixture import draw
 from microreserve.special.logspace import log_add, log_span, safe_log, sharpened
+from microreserve.special.transforms import anywhere
 
 
 def blending_maps(x: Tensor, threshold: Tensor, bandwidth: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,7 +61,7 @@ class Blended(Law):
         self._body_factor = self.logits[..., 0] - self._body_cut[0]
         self._tail_factor = self.logits[..., 1] - self._tail_cut[1]
         super().__init__([self._body_factor, self._tail_factor, self.bandwidth], validate_args)
-        if self._validate_args and self.logits.isnan().any():
+        if self._validate_args and anywhere(self.logits.isnan()):
             raise ValueError("The weights of a blend must not be negative or missing.")
 
     def _maps(self, value: Number) -> tuple[Tensor, Tensor]:
@@ -136,7 +137,8 @@ class Blended(Law):
         moment = before + fine + after
         # A side that keeps little of its law loses digits, and a narrow one slips between nodes.
         doubt = 1e-15 * (body * first.abs() ** order + tail * end.abs() ** order * (limit > end))
-        if limit.is_cpu and (doubt + (fine - rough).abs() <= 1e-7 * moment.abs()).all():
+        sure = doubt + (fine - rough).abs() <= 1e-7 * moment.abs()
+        if limit.is_cpu and not anywhere(~sure):
             return moment
         return super().limited_moment(limit, order)
 

@@ -10,6 +10,7 @@ from torch.distributions import constraints
 from microreserve.distributions.base import Law, Number, as_tensors
 from microreserve.distributions.positive import PositiveLaw
 from microreserve.special.gamma import log_gamma_tails, log_gamma_tails_from_log
+from microreserve.special.transforms import differentiated
 
 
 def log_gamma_draws(law: Law, shape: Tensor, sample_shape: Sequence[int]) -> Tensor:
@@ -48,7 +49,7 @@ class Gamma(PositiveLaw):
         return log_gamma_tails(self.shape, x / self.scale)
 
     def log_tails(self, value: Number) -> tuple[Tensor, Tensor]:
-        if self.shape.requires_grad:
+        if differentiated(self.shape):
             return super().log_tails(value)
         # Fixed shapes are quickest left as they are, and the special function minds the ends.
         value = self.tensor(value)

@@ -12,6 +12,7 @@ from microreserve.distributions.base import Number, as_tensors
 from microreserve.distributions.gamma import log_gamma_draws
 from microreserve.distributions.positive import PositiveLaw
 from microreserve.special.beta import log_beta, log_beta_tails
+from microreserve.special.transforms import anywhere
 
 
 def log_unit_moment(a: Tensor, p: Tensor, q: Tensor, order: float = 1) -> Tensor:
@@ -40,7 +41,7 @@ class GB2(PositiveLaw):
     ) -> None:
         self.a, self.b, self.p, self.q = parameters = as_tensors(a, b, p, q)
         super().__init__(parameters, validate_args)
-        if self._validate_args and (self.a == 0).any():
+        if self._validate_args and anywhere(self.a == 0):
             raise ValueError("The parameter a of a GB2 distribution must not be 0.")
 
     def upright(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -69,7 +70,7 @@ class GB2(PositiveLaw):
 
     def _log_partial_moment(self, x: Tensor, order: int) -> Tensor | None:
         a, p, q = self.upright()
-        if not a.is_cpu or (q <= order / a).any():  # the closed form needs the whole moment
+        if not a.is_cpu or anywhere(q <= order / a):  # the closed form needs the whole moment
             return None
         share = log_beta_tails(p + order / a, q - order / a, a * (x.log() - self.b.log()))[0]
         return self._log_moment(order) + share

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from microreserve.distributions.base import Law, as_tensors
 from microreserve.errors import InputError
+from microreserve.special.transforms import anywhere
 
 Form = Literal["points", "everything", "up to", "ranges", "mixed"]
 
@@ -29,11 +30,11 @@ class Interval:
     def of(cls, lower: Tensor, upper: Tensor) -> Self:
         """The intervals with these ends."""
         exact = lower == upper
-        if exact.all():
+        if not anywhere(~exact):
             return cls(lower, upper, "points")
-        if (lower == -math.inf).all():
-            return cls(lower, upper, "everything" if (upper == math.inf).all() else "up to")
-        return cls(lower, upper, "mixed" if exact.any() else "ranges")
+        if not anywhere(lower != -math.inf):
+            return cls(lower, upper, "up to" if anywhere(upper != math.inf) else "everything")
+        return cls(lower, upper, "mixed" if anywhere(exact) else "ranges")
 
     def __getitem__(self, rows: Any) -> Self:
         return replace(self, lower=self.lower[rows], upper=self.upper[rows])
@@ -150,7 +151,7 @@ class RowError(InputError):
 
 def refuse_rows(bad: Tensor, problem: str) -> None:
     """Raise a `RowError` if any row is bad."""
-    if bad.any():
+    if anywhere(bad):
         raise RowError(np.flatnonzero(bad.cpu().numpy()).tolist(), problem)
 
 

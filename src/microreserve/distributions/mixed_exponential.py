@@ -17,6 +17,7 @@ from microreserve.special.bessel import log_scaled_bessel_k
 from microreserve.special.logspace import log1mexp
 from microreserve.special.mixing import gig_nodes, lognormal_nodes
 from microreserve.special.quadrature import by_blocks, in_float64
+from microreserve.special.transforms import anywhere, readable
 
 
 class _MixedExponential(PositiveLaw):
@@ -216,10 +217,10 @@ class ExponentialGIG(_MixedExponential):
         below = log1mexp(above)
         # Near 0 the two Bessel functions cancel, so the lower tail is integrated for itself.
         close = above > -1e-3
-        if close.is_cpu and not close.any():
+        if close.is_cpu and not anywhere(close):
             return below, above
         parts = torch.broadcast_tensors(x * self.phi / self.mu, self.nu, self.mu * self.phi)
-        if close.is_cpu:
+        if readable(close):
             exact = _pointwise(integral, *(part[close] for part in parts))
             below = below.masked_scatter(close, exact)
         else:

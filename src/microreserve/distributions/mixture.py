@@ -10,6 +10,7 @@ from torch.distributions import constraints
 
 from microreserve.distributions.base import Law, Number, as_tensors, second_moment, variance_from
 from microreserve.special.logspace import log_sum, safe_log, sharpened
+from microreserve.special.transforms import anywhere
 
 
 class Mixture(Law):
@@ -42,7 +43,7 @@ class Mixture(Law):
         self.has_atoms = any(part.has_atoms for part in self.components)
         rows = [torch.atleast_1d(part.blank())[..., 0] for part in self.components]
         super().__init__([self.logits[..., 0], *rows], validate_args)
-        if self._validate_args and self.logits.isnan().any():
+        if self._validate_args and anywhere(self.logits.isnan()):
             raise ValueError("The weights of a mixture must not be negative or missing.")
 
     @property

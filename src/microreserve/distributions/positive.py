@@ -9,6 +9,7 @@ from torch.distributions import constraints
 from torch.distributions.utils import lazy_property
 
 from microreserve.distributions.base import Law, Number
+from microreserve.special.transforms import readable
 
 
 class PositiveLaw(Law):
@@ -55,7 +56,7 @@ class PositiveLaw(Law):
 
     def _tails_inside(self, x: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
         """`_log_tails`, skipping the ends if they are many, as under deductibles and limits."""
-        if not x.is_cpu or x.numel() < 256 or inside.sum() > 0.75 * x.numel():
+        if not readable(x) or x.numel() < 256 or inside.sum() > 0.75 * x.numel():
             return self._log_tails(x)
         x, inside, _ = torch.broadcast_tensors(x, inside, self.blank())
         places, law = inside.flatten().nonzero()[:, 0], copy(self)

@@ -8,6 +8,7 @@ from torch.distributions import constraints
 
 from microreserve.distributions.base import Law, Number, second_moment, variance_from
 from microreserve.special.logspace import log_subtract, sharpened
+from microreserve.special.transforms import anywhere
 
 
 class Truncated(Law):
@@ -27,7 +28,7 @@ class Truncated(Law):
         self.has_atoms = base.has_atoms
         self._log_kept = base.log_between(self.lower, self.upper)
         super().__init__([self._log_kept], validate_args)
-        if self._validate_args and not (self._log_kept > -math.inf).all():
+        if self._validate_args and anywhere(~(self._log_kept > -math.inf)):
             raise ValueError("The window of a truncated law must have some probability.")
 
     @property
@@ -64,7 +65,7 @@ class Truncated(Law):
         """A raw moment, given the same moment of the base."""
         endless = self.upper == math.inf
         with torch.no_grad():
-            far = torch.where(endless, self.icdf(1 - 1e-14), self.upper)
+            far = torch.where(endless, self.icdf(1 - 1e-14), self.upper).detach()
         direct = self.limited_moment(torch.where(endless, far, self.upper), order)
         # Quadrature cannot reach the end of a power tail: the base's own moment knows the rest.
         heavy = endless & self.base.tail_index.isfinite()

@@ -12,7 +12,11 @@ from microreserve.special.quadrature import DEPTH, by_blocks, in_float64, midpoi
 
 
 def log_bessel_k(order: Tensor | float, x: Tensor | float) -> Tensor:
-    """log K_order(x), for x >= 0."""
+    """log K_order(x), for x >= 0.
+
+    >>> round(log_bessel_k(0.5, math.pi / 2).item(), 9) == round(-math.pi / 2, 9)
+    True
+    """
     (nu, value), dtype = in_float64(order, x)
     zero, infinite = value == 0, value == math.inf
     value = value.masked_fill(zero | infinite, 1.0).masked_fill(value < 0, math.nan)
@@ -40,13 +44,12 @@ def bessel_range(order: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _log_integral(order: Tensor, x: Tensor) -> Tensor:
-    with torch.no_grad():
-        size = order.abs()
-        lower, upper = bessel_range(size, x)
-        curvature = torch.hypot(size, x)
-        t, spacing = midpoints(lower.clamp(min=0), upper, curvature)
-        height = size * (torch.asinh(size / x) - size / (curvature + x))
-        grown = t.expm1()
-        rise = grown * (grown / (2 * grown + 2))  # cosh(t) - 1, without cancellation
+    size, at = order.detach().abs(), x.detach()
+    lower, upper = bessel_range(size, at)
+    curvature = torch.hypot(size, at)
+    t, spacing = midpoints(lower.clamp(min=0), upper, curvature)
+    height = size * (torch.asinh(size / at) - size / (curvature + at))
+    grown = t.expm1()
+    rise = grown * (grown / (2 * grown + 2))  # cosh(t) - 1, without cancellation
     even, odd = torch.addcmul(-height, x, rise, value=-1), order * t
     return height + torch.log(((even + odd).exp_() + (even - odd).exp_()).sum(0) * spacing / 2)

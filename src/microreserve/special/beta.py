@@ -11,17 +11,34 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from microreserve.special.logspace import log1mexp
-from microreserve.special.quadrature import DEPTH, by_blocks, decay_length, decay_rule, in_float64
+from microreserve.special.quadrature import (
+    DEPTH,
+    LOG2_E,
+    LONG_BLOCK,
+    by_blocks,
+    decay_length,
+    decay_rule,
+    in_cache,
+    in_float64,
+)
 
 
 def log_betainc(a: Tensor | float, b: Tensor | float, x: Tensor | float) -> Tensor:
-    """log I_x(a, b): the log-probability that a beta variable of shapes a and b is below x."""
-    return _checked_tails(a, b, x)[0]
+    """log I_x(a, b): the log-probability that a beta variable of shapes a and b is below x.
+
+    >>> round(log_betainc(2.0, 1.0, 0.5).exp().item(), 12)
+    0.25
+    """
+    return _checked_tail(0, a, b, x)
 
 
 def log_betaincc(a: Tensor | float, b: Tensor | float, x: Tensor | float) -> Tensor:
-    """log(1 - I_x(a, b)), accurate however deep the tail."""
-    return _checked_tails(a, b, x)[1]
+    """log(1 - I_x(a, b)), accurate however deep the tail.
+
+    >>> round(log_betaincc(1.0, 2000.0, 0.5).item() / math.log(2), 6)
+    -2000.0
+    """
+    return _checked_tail(1, a, b, x)
 
 
 def log_beta(a: Tensor, b: Tensor) -> Tensor:
@@ -43,32 +60,42 @@ def log_beta_tails(a: Tensor, b: Tensor, logit: Tensor) -> tuple[Tensor, Tensor]
     x = log_x.exp().masked_fill(edge, 0.0)
     # One step of I(a, b) = x^a (1 - x)^b / (a B(a, b)) + I(a + 1, b) shortens the integrand's tail.
     total = a + b
-    rest = torch.log1p(total * x * by_blocks(_integral, a + 1, total + 1, x))
+    raised = a + 1, total + 1, x
+    end = by_blocks(_end, *(each.detach() for each in raised), size=LONG_BLOCK)
+    rest = torch.log1p(total * x * by_blocks(_integral, *raised, end))
     near = a * log_x + b * logsigmoid(-logit) - a.log() - normaliser + rest
     near = near.masked_fill(edge, -math.inf)
     far = log1mexp(near)
     return torch.where(lower, near, far).to(dtype), torch.where(lower, far, near).to(dtype)
 
 
-def _checked_tails(a: Tensor | float, b: Tensor | float, x: Tensor | float) -> list[Tensor]:
-    (first, second, value), dtype = in_float64(a, b, x)
-    edge = (value == 0) | (value == 1)
-    inside = value.masked_fill(edge, 0.5)
-    logit = torch.where(edge, (value.detach() - 0.5) * math.inf, inside.log() - (-inside).log1p())
-    invalid = ~((first > 0) & (second > 0))
-    tails = log_beta_tails(first, second, logit)
-    return [tail.masked_fill(invalid, math.nan).to(dtype) for tail in tails]
+def _checked_tail(side: int, a: Tensor | float, b: Tensor | float, x: Tensor | float) -> Tensor:
+    def tail(first: Tensor, second: Tensor, value: Tensor) -> Tensor:
+        edge = (value == 0) | (value == 1)
+        logit = value.masked_fill(edge, 0.5).logit()
+        logit = torch.where(edge, (value.detach() - 0.5) * math.inf, logit)
+        invalid = ~((first > 0) & (second > 0))
+        return log_beta_tails(first, second, logit)[side].masked_fill(invalid, math.nan)
+
+    doubles, dtype = in_float64(a, b, x)
+    return in_cache(tail, *doubles).to(dtype)
 
 
-def _integral(a: Tensor, total: Tensor, x: Tensor) -> Tensor:
-    """The integral of exp(a v - total log1p(x expm1(v))) over v < 0."""
-    with torch.no_grad():
-        pull = total * x
-        end = -decay_length(a - pull, pull * (1 - x))
-        for _ in range(3):  # Newton's steps towards a fall of DEPTH, which end on the safe side
-            shrunk = x * end.expm1()
-            fall = total * shrunk.log1p() - a * end
-            end = end - (fall - DEPTH) / (total * (x + shrunk) / (1 + shrunk) - a)
+def _integral(a: Tensor, total: Tensor, x: Tensor, end: Tensor) -> Tensor:
+    """The integral of exp(a v - total log1p(x expm1(v))) from `end` to 0."""
     nodes, weights = decay_rule(x.device)
-    v = nodes * end
-    return weights @ torch.addcmul(a * v, total, (x * v.expm1()).log1p(), value=-1).exp_() * -end
+    v = nodes * (end * LOG2_E)
+    # Without log1p this is rounded by `total` times eps, as the beta function before it is anyway.
+    fall = torch.addcmul(1 - x, x, v.exp2()).log()
+    return weights @ torch.addcmul(a * v, total * LOG2_E, fall, value=-1).exp2_() * -end
+
+
+def _end(a: Tensor, total: Tensor, x: Tensor) -> Tensor:
+    """Where that integrand has fallen by DEPTH; Newton's steps end on the safe side of it."""
+    pull = total * x
+    end = -decay_length(a - pull, pull * (1 - x))
+    for _ in range(3):
+        shrunk = x * end.expm1()
+        fall = total * shrunk.log1p() - a * end
+        end = end - (fall - DEPTH) / (total * (x + shrunk) / (1 + shrunk) - a)
+    return end

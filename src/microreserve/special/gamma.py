@@ -12,18 +12,36 @@ import torch
 from torch import Tensor
 
 from microreserve.special.logspace import log1mexp
-from microreserve.special.quadrature import DEPTH, by_blocks, decay_length, decay_rule, in_float64
+from microreserve.special.quadrature import (
+    DEPTH,
+    LOG2_E,
+    LONG_BLOCK,
+    by_blocks,
+    decay_length,
+    decay_rule,
+    in_cache,
+    in_float64,
+)
 from microreserve.special.series import log_series_rest, suits_series
+from microreserve.special.transforms import differentiated
 
 
 def log_gammainc(a: Tensor | float, x: Tensor | float) -> Tensor:
-    """log P(a, x): the log-probability that a gamma variable of shape a and scale 1 is below x."""
-    return _checked_tails(a, x)[0]
+    """log P(a, x): the log-probability that a gamma variable of shape a and scale 1 is below x.
+
+    >>> round(log_gammainc(1.0, math.log(2)).exp().item(), 12)
+    0.5
+    """
+    return _checked_tail(0, a, x)
 
 
 def log_gammaincc(a: Tensor | float, x: Tensor | float) -> Tensor:
-    """log Q(a, x) = log(1 - P(a, x)), accurate however deep the tail."""
-    return _checked_tails(a, x)[1]
+    """log Q(a, x) = log(1 - P(a, x)), accurate however deep the tail.
+
+    >>> round(log_gammaincc(1.0, 5000.0).item(), 9)
+    -5000.0
+    """
+    return _checked_tail(1, a, x)
 
 
 def log_gamma_tails(a: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,16 +60,18 @@ def log_gamma_tails_from_log(a: Tensor, log_x: Tensor) -> tuple[Tensor, Tensor]:
     return _tails(a, log_x.exp(), log_x, empty, full, dtype)
 
 
-def _checked_tails(a: Tensor | float, x: Tensor | float) -> list[Tensor]:
-    (shape, value), dtype = in_float64(a, x)
-    invalid = ~(shape > 0) | (value < 0)
-    return [tail.masked_fill(invalid, math.nan).to(dtype) for tail in log_gamma_tails(shape, value)]
+def _checked_tail(side: int, a: Tensor | float, x: Tensor | float) -> Tensor:
+    def tail(shape: Tensor, value: Tensor) -> Tensor:
+        return log_gamma_tails(shape, value)[side].masked_fill(~(shape > 0) | (value < 0), math.nan)
+
+    doubles, dtype = in_float64(a, x)
+    return in_cache(tail, *doubles).to(dtype)
 
 
 def _tails(
     a: Tensor, x: Tensor, log_x: Tensor, empty: Tensor, full: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
-    if a.requires_grad:
+    if differentiated(a):
         rest, lower = _log_rest(a, x)
     else:
         rest, lower = _FixedShape.apply(a, x)
@@ -66,9 +86,10 @@ def _log_rest(a: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """The log of one tail over x^a e^-x / Gamma(a + 1), and whether that tail is the lower."""
     # The lower tail takes one step of P(a) = x^a e^-x / Gamma(a + 1) + P(a + 1) first, so that
     # its integrand falls at least as fast as e^v however small the shape.
-    raised = a + 1
-    lower = x < raised
-    integral = by_blocks(_integral, torch.where(lower, raised, a), x)
+    lower = x < a + 1
+    shape = a + lower
+    end = by_blocks(_end, shape.detach(), x.detach(), size=LONG_BLOCK)
+    integral = by_blocks(_integral, shape, x, end)
     return torch.log(torch.where(lower, x, a) * integral + lower), lower
 
 
@@ -89,14 +110,20 @@ class _FixedShape(torch.autograd.Function):
         return None, (gradient * slope).sum_to_size(x.shape)
 
 
-def _integral(shape: Tensor, x: Tensor) -> Tensor:
-    """The integral of exp(shape v - x expm1(v)) from 0, in the direction in which it falls."""
-    with torch.no_grad():
-        slope = x - shape
-        end = decay_length(slope.abs(), x).copysign(slope)
-        for _ in range(2):  # Newton's steps towards a fall of DEPTH, which end on the safe side
-            grown = x * end.expm1()
-            end = end - (grown - shape * end - DEPTH) / (grown + slope)
+def _integral(shape: Tensor, x: Tensor, end: Tensor) -> Tensor:
+    """The integral of exp(shape v - x expm1(v)) from 0 to `end`, towards which it falls."""
     nodes, weights = decay_rule(x.device)
-    v = nodes * end
-    return weights @ torch.addcmul(shape * v, x, v.expm1(), value=-1).exp_() * end.abs()
+    v, rate = nodes * (end * LOG2_E), x * LOG2_E
+    # Without expm1 this is rounded by x times eps, as the factor x^a e^-x before it is anyway.
+    exponent = torch.addcmul(torch.addcmul(rate, rate, v.exp2(), value=-1), shape, v)
+    return weights @ exponent.exp2_() * end.abs()
+
+
+def _end(shape: Tensor, x: Tensor) -> Tensor:
+    """Where that integrand has fallen by DEPTH; Newton's steps end on the safe side of it."""
+    slope = x - shape
+    end = decay_length(slope.abs(), x).copysign(slope)
+    for _ in range(2):
+        grown = x * end.expm1()
+        end = end - (grown - shape * end - DEPTH) / (grown + slope)
+    return end

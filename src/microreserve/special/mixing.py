@@ -20,25 +20,24 @@ Tilts = Sequence[tuple[float, Tensor]]
 
 def lognormal_nodes(sigma: Tensor, tilts: Tilts) -> tuple[Tensor, Tensor]:
     """For log Z normal with standard deviation sigma, and E Z = 1."""
-    with torch.no_grad():
-        lower, upper, curvature = _cover([_lognormal_range(sigma, *tilt) for tilt in tilts])
-        centred, spacing = midpoints(lower, upper, curvature)
-        standard, spacing = centred / sigma, spacing / sigma
-        log_weights = spacing.log() - math.log(math.tau) / 2 - standard**2 / 2
+    held = sigma.detach()
+    ranges = [_lognormal_range(held, power, rate.detach()) for power, rate in tilts]
+    centred, spacing = midpoints(*_cover(ranges))
+    standard, spacing = centred / held, spacing / held
+    log_weights = spacing.log() - math.log(math.tau) / 2 - standard**2 / 2
     return torch.addcmul(-(sigma**2) / 2, sigma, standard), log_weights
 
 
 def gig_nodes(order: Tensor, omega: Tensor, tilts: Tilts) -> tuple[Tensor, Tensor]:
     """For Z with a density like z^(order - 1) exp(-omega (z + 1 / z) / 2)."""
-    with torch.no_grad():
-        ranges = []
-        for power, rate in tilts:
-            shift = torch.log1p(2 * rate / omega) / 2
-            tilted = omega * shift.exp()
-            lower, upper = bessel_range(order + power, tilted)
-            ranges.append((lower + shift, upper + shift, torch.hypot(order + power, tilted)))
-        log_z, spacing = midpoints(*_cover(ranges))
-        rise = 2 * torch.sinh(log_z / 2) ** 2
+    ranges = []
+    for power, rate in tilts:
+        shift = torch.log1p(2 * rate / omega).detach() / 2
+        raised, tilted = order.detach() + power, omega.detach() * shift.exp()
+        lower, upper = bessel_range(raised, tilted)
+        ranges.append((lower + shift, upper + shift, torch.hypot(raised, tilted)))
+    log_z, spacing = midpoints(*_cover(ranges))
+    rise = 2 * torch.sinh(log_z / 2) ** 2
     normaliser = log_scaled_bessel_k(order, omega) - (spacing / 2).log()
     return log_z, order * log_z - omega * rise - normaliser
 

@@ -1,7 +1,8 @@
 """Fixed-rule quadrature that autograd can pass through.
 
-Nodes are placed without gradients, over a range outside which the integrand is negligible. The
-integral does not depend on that range, so derivatives of every order are those of the sum.
+Nodes are placed over a range outside which the integrand is negligible. The integral does not
+depend on that range, so derivatives of every order are those of the sum. The range is found from
+detached arguments, since `no_grad` would not stop forward mode.
 Nodes run along the first dimension.
 """
 
@@ -13,9 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from microreserve.special.transforms import readable, transformed
+
 DEPTH = 32.0  # an integrand is cut where its logarithm has fallen this far below its peak
 BLOCK = 2048  # points at a time on a CPU, so that all their nodes stay in the cache
-DEVICE_NODES = 192  # off the CPU, counting the nodes needed would make the host wait
+LONG_BLOCK = 32_768  # the same, for work that has no nodes
+DEVICE_NODES = 192  # where the nodes needed cannot be counted: off the CPU, or under `vmap`
+LOG2_E = 1 / math.log(2)  # integrands are written in powers of 2, which torch takes twice as fast
+_LEGENDRE = np.polynomial.legendre.leggauss(24)
 
 
 def in_float64(*values: Tensor | float) -> tuple[list[Tensor], torch.dtype]:
@@ -27,23 +33,35 @@ def in_float64(*values: Tensor | float) -> tuple[list[Tensor], torch.dtype]:
     return [torch.as_tensor(value, dtype=torch.float64, device=device) for value in values], dtype
 
 
-def by_blocks(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+def by_blocks(function: Callable[..., Tensor], *arguments: Tensor, size: int = BLOCK) -> Tensor:
     """Apply a pointwise function of flat tensors, which may stack several results."""
     arguments = torch.broadcast_tensors(*arguments)
     flat = [argument.reshape(-1) for argument in arguments]
-    if len(flat[0]) <= BLOCK or not flat[0].is_cpu:
+    if len(flat[0]) <= size or not flat[0].is_cpu:
         result = function(*flat)
     else:
-        blocks = zip(*(argument.split(BLOCK) for argument in flat), strict=True)
+        blocks = zip(*(argument.split(size) for argument in flat), strict=True)
         result = torch.cat([function(*block) for block in blocks], -1)
     return result.reshape((*result.shape[:-1], *arguments[0].shape))
 
 
-@cache
+def in_cache(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    """The same by long blocks, unless some argument is shared, and so best worked on once."""
+    if len({argument.shape for argument in arguments}) > 1:
+        return function(*arguments)
+    return by_blocks(function, *arguments, size=LONG_BLOCK)
+
+
 def decay_rule(device: torch.device) -> tuple[Tensor, Tensor]:
     """Gauss-Legendre nodes on (0, 1), drawn towards 0 for an integrand that decays; and weights."""
+    # A tensor made within a transform belongs to it, and must not be kept.
+    return (_decay_rule.__wrapped__ if transformed() else _decay_rule)(device)
+
+
+@cache
+def _decay_rule(device: torch.device) -> tuple[Tensor, Tensor]:
     stretch = 1.7  # with 24 nodes, the incomplete gamma and beta integrals are good to 1e-12
-    roots, weights = np.polynomial.legendre.leggauss(24)
+    roots, weights = _LEGENDRE
     grown = np.expm1(stretch * (roots + 1) / 2)
     nodes = grown / math.expm1(stretch)
     weights = weights * stretch / 2 * (grown + 1) / math.expm1(stretch)
@@ -63,7 +81,7 @@ def midpoints(lower: Tensor, upper: Tensor, curvature: Tensor) -> tuple[Tensor, 
     """
     span = upper - lower
     count = DEVICE_NODES
-    if span.is_cpu:
+    if readable(span):
         needed = span * (curvature + 7).sqrt() / 0.75
         needed = needed[needed.isfinite()]
         count = min(math.ceil(needed.max()), 4096) if len(needed) else 1
