@@ -67,7 +67,7 @@ class Listing:
         self.dated = [found["accident"], found["report"]]
         self.dates = grid.dates(*self.dated, date_format=date_format)
         self.accidents, self.reports = self.dates.days
-        self.counts = np.ones(len(grid.frame), np.int64)
+        self.counts = np.broadcast_to(np.int64(1), len(grid.frame))
         self.values: dict[str, Any] = {}
         self.rows_before_since = 0
 

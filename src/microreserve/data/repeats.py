@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from microreserve.data.files.columns import fold
+from microreserve.data.files.columns import all_differ, fold, strings
 from microreserve.data.files.dates import parse_dates
 from microreserve.data.files.grid import Grid
 from microreserve.data.files.layout import holds_dates
@@ -85,9 +85,9 @@ def claim_numbers(ids: pd.Series, accidents: np.ndarray) -> tuple[np.ndarray, bo
     It does if its rows tend to differ in their accident date, which then tells them apart.
     A row without an identifier is a claim of its own.
     """
+    if all_differ(strings(ids).drop_null()):
+        return np.arange(len(ids)), False
     codes, distinct = pd.factorize(ids)
-    if len(distinct) == len(ids):
-        return codes, False
     codes = pd.factorize(np.where(codes < 0, len(distinct) + np.arange(len(ids)), codes))[0]
     by_date = combined(codes, accidents.view(np.int64))
     reused = by_date.max() - codes.max() > (1 - NEARLY_ALL) * (len(ids) - 1 - codes.max())

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from microreserve.data.files.columns import counted, fold, quoted, strings
+from microreserve.data.files.columns import all_differ, counted, fold, quoted, strings
 from microreserve.data.files.grid import Grid
 from microreserve.data.files.layout import holds_dates
 from microreserve.data.records import TOLERANCE, identifiers
@@ -124,7 +124,7 @@ def check_repeats(rows: Rows) -> list[str]:
 def _is_unique(cells: pd.Series) -> bool:
     text = strings(cells).drop_null()
     return 2 * len(text) > len(cells) and (
-        len(text.unique()) == len(text) or identifiers(cells).dropna().is_unique
+        all_differ(text) or identifiers(cells).dropna().is_unique
     )
 
 

@@ -104,7 +104,10 @@ def trimmed(text: pa.Array | pa.ChunkedArray) -> pa.Array:
     text = text.cast(pa.large_string())
     if isinstance(text, pa.ChunkedArray):
         text = text.combine_chunks()
-    text = pc.utf8_trim(text, SPACES)
+    # Trimming is slow, and most columns have no byte that could be part of a space.
+    content = np.frombuffer(text.buffers()[2] or b"", np.int8)
+    if content.min(initial=127) <= ord(" "):
+        text = pc.utf8_trim(text, SPACES)
     blank = pc.equal(pc.binary_length(text), 0)
     return pc.if_else(blank, None, text) if pc.any(blank).as_py() else text
 
@@ -127,6 +130,13 @@ def labels(column: pd.Series) -> pd.Series:
         spaced = [each.replace("\xa0", " ") for each in composed]
         text = pa.array(spaced, pa.large_string()).take(coded.indices)
     return text.to_pandas().set_axis(column.index).rename(column.name)
+
+
+def all_differ(text: pa.Array) -> bool:
+    """Whether no text occurs twice. Their last eight bytes mostly show it, and sort quickly."""
+    ends = pc.binary_slice(pc.ascii_lpad(text, 8).cast(pa.large_binary()), -8).cast(pa.binary(8))
+    ordered = np.sort(np.frombuffer(ends.buffers()[1] or b"", np.int64, len(ends)))
+    return bool((ordered[1:] != ordered[:-1]).all()) or len(text.unique()) == len(text)
 
 
 def spelt_twice(name: str, levels: Iterable[str]) -> list[str]:
