@@ -108,6 +108,17 @@ def test_amounts_that_could_be_either_are_not_used(order):
     assert "amount" not in claims and "is not used" in claims.warnings[0]
 
 
+def test_an_identifier_that_stands_for_none_joins_no_claims():
+    rows = payments(book().drop_duplicates("accident_date"), "claim_id")
+    claims = read_claims(rows.assign(claim_id=rows.claim_id.where(rows.claim_id % 20 > 0, 0)))
+    assert len(claims) == rows.claim_id.nunique()
+
+
+def test_a_count_that_is_left_blank_for_one_claim_is_noticed():
+    with pytest.raises(InputError, match="adds up to 500 in 400 rows"):
+        read_claims(book().assign(claim_count=[2, None, None, None] * 100))
+
+
 def test_identifiers_that_start_again_each_year_are_different_claims():
     rows = book()
     claims = read_claims(rows.assign(claim_id=rows.groupby(rows.accident_date.dt.year).cumcount()))

@@ -30,7 +30,9 @@ def trainer(**options):
 
 
 def regression(book, **settings):
-    frame = book.frame.assign(amount=book.seen.value.lower.numpy(), weight=1.0 + book.frame.index % 3)
+    frame = book.frame.assign(
+        amount=book.seen.value.lower.numpy(), weight=1.0 + book.frame.index % 3
+    )
     model = mr.Regression("lognormal", ["line", "age"], network=mr.Network(**settings))
     return model.prepare(frame, "amount", weight="weight")
 

@@ -9,7 +9,12 @@ from microreserve.errors import InputError, worded
 
 @dataclass(frozen=True)
 class Limits:
-    """The largest job that is accepted; `with Limits(rows=50_000_000): ...` changes it."""
+    """The largest job that is accepted, within a `with` block. Each argument is one limit.
+
+    >>> with Limits(rows=50_000_000):
+    ...     in_force().rows
+    50000000
+    """
 
     rows: int = 10_000_000  # of one input
     columns: int = 5_000  # of one input

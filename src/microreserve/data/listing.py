@@ -21,7 +21,7 @@ from microreserve.data.records import (
     timestamps,
 )
 from microreserve.data.repeats import Repeats, claim_numbers, row_dates
-from microreserve.data.rows import Rows, check_counts, check_repeats
+from microreserve.data.rows import Rows, check_counts, check_repeats, has_claim_numbers
 from microreserve.data.span import bulk, placeholders, report_cut
 from microreserve.errors import InputError, setting
 
@@ -142,12 +142,11 @@ class Listing:
         others, policy = self.others(), self.column("policy_id")
         columns = [*others, policy] if policy else others
         rows = Rows(self.grid, np.flatnonzero(self.kept), self.dates.days, columns)
-        notes = []
-        if self.named["claim_id"] is None and not self.column("claim_id"):
-            notes = check_repeats(rows)
+        identified = bool(self.column("claim_id")) or has_claim_numbers(rows)
+        notes = [] if identified or self.named["claim_id"] is False else check_repeats(rows)
         if self.named["count"] is None:
             labels = set(map(self.grid.column, self.categorical))
-            check_counts(rows, [name for name in others if name not in labels])
+            check_counts(rows, [name for name in others if name not in labels], identified)
         self.grid.notes += notes
 
     def read_values(self) -> None:
@@ -219,12 +218,12 @@ class Listing:
                 del self.values["amount"]
                 note += (
                     f' "{header}" could be payments to add up or a balance to date, and is not '
-                    f"used. Pass the file as {setting('transactions')} too."
+                    f"used. Costs need {setting('transactions')}."
                 )
             else:
                 self.values["amount"][first] = amounts
                 note += f' Its amount is {how} of "{header}".'
-        grid.notes.append(note)
+        grid.notes.append(f"{note} If each row is a claim, pass {setting('claim_id', False)}.")
         self.kept = np.zeros_like(self.kept)
         self.kept[first] = True
 

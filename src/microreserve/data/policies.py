@@ -28,7 +28,17 @@ from microreserve.errors import InputError, setting
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policies(Records):
-    """One row for each period of cover: `policy_id`, `start_date` and `end_date` (inclusive)."""
+    """The checked periods of cover that `read_policies` gives.
+
+    Attributes:
+        frame: `policy_id`, `start_date`, `end_date` (inclusive), any `limit` and `exposure`, and
+            the file's other columns.
+        lines, rejected, warnings: As for `Claims`.
+
+    >>> rows = {"policy_id": ["A1"], "start_date": ["2024-03-01"], "end_date": ["2025-02-28"]}
+    >>> len(read_policies(pd.DataFrame(rows)))
+    1
+    """
 
     _roles: ClassVar[dict[str, str]] = {
         "policy_id": "policy_id",
@@ -59,8 +69,21 @@ def read_policies(
 ) -> Policies:
     """Read a file or a DataFrame with one row for each policy or renewal.
 
-    `limit` and `exposure` default to the columns of those names, if there are such; False ignores
-    them. A blank end, or one in the year 9999, means that the cover is still running.
+    Args:
+        source: A path, an open file or a DataFrame.
+        policy_id: The column that the claims are matched by.
+        start, end: The columns of the first and last day of cover. A blank end, or one in the
+            year 9999, means that the cover is still running.
+        limit, exposure: They default to the columns of those names, if there are such; False
+            ignores them.
+        categorical: Columns whose numbers are codes.
+        date_format, decimal, encoding, sheet: How the file is written, where that is unclear.
+        strict: Refuse any bad row. Otherwise up to 5% of the rows go to `rejected`.
+
+    >>> rows = {"Policy": ["A1"], "From": ["1 Mar 2024"], "To": ["28 Feb 2025"]}
+    >>> policies = read_policies(pd.DataFrame(rows), policy_id="policy", start="from", end="to")
+    >>> str(policies["end_date"][0].date())
+    '2025-02-28'
     """
     if isinstance(source, Policies):
         return source

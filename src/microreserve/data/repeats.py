@@ -82,16 +82,18 @@ def row_dates(
 def claim_numbers(ids: pd.Series, accidents: np.ndarray) -> tuple[np.ndarray, bool]:
     """Each row's claim, counted from 0, and whether an identifier serves for several claims.
 
-    It does if its rows tend to differ in their accident date, which then tells them apart.
-    A row without an identifier is a claim of its own.
+    An accident date may be corrected once. But where it often differs, or for an identifier such
+    as "unknown" that has many, it tells the claims apart. A row with none is a claim of its own.
     """
     if all_differ(strings(ids).drop_null()):
         return np.arange(len(ids)), False
     codes, distinct = pd.factorize(ids)
     codes = pd.factorize(np.where(codes < 0, len(distinct) + np.arange(len(ids)), codes))[0]
-    by_date = combined(codes, accidents.view(np.int64))
-    reused = by_date.max() - codes.max() > (1 - NEARLY_ALL) * (len(ids) - 1 - codes.max())
-    return (by_date if reused else codes), bool(reused)
+    days = accidents.view(np.int64)
+    dates = np.bincount(codes[np.unique(combined(codes, days), return_index=True)[1]])
+    often = (dates > 1).sum() > (1 - NEARLY_ALL) * (np.bincount(codes) > 1).sum()
+    reused = dates > (1 if often else 2)
+    return combined(codes, days * reused[codes]), bool(reused.any())
 
 
 def combined(*keys: np.ndarray) -> np.ndarray:

@@ -60,10 +60,10 @@ class Rows:
         return pd.factorize(identifiers(self.column(name)))[0]
 
     def whole_numbers(self, name: str) -> np.ndarray | None:
-        """A column's values, if nearly all are whole numbers from 0; the rest count as 1."""
+        """A column's values, if nearly all are blank or whole from 0; the rest count as 1."""
         text = strings(self.column(name)).to_pandas()
         whole = text.str.fullmatch(r"(0|[1-9]\d{0,8})([.,]00?)?|\d{1,3}[,. ]\d{3}", na=False)
-        if whole.mean() < 1 - TOLERANCE:
+        if whole.sum() <= (1 - TOLERANCE) * text.count():
             return None
         return text.where(whole, "1").str.replace(r"[.,]00?$|\D", "", regex=True).to_numpy(int)
 
@@ -97,12 +97,18 @@ class Rows:
         return bool(often and shared.mean() > self.crowding + _CLEARLY)
 
 
+def has_claim_numbers(rows: Rows) -> bool:
+    """Whether a column is headed as the claim's number, and never repeats."""
+    return any(_is_unique(rows.column(name)) for name in _numbered(rows))
+
+
+def _numbered(rows: Rows) -> list[str]:
+    return [name for name in rows.others if _CLAIM_NUMBER.fullmatch(fold(name))]
+
+
 def check_repeats(rows: Rows) -> list[str]:
     """Refuse a listing with a row for each payment or evaluation; a few repeats get a note."""
-    numbered = [name for name in rows.others if _CLAIM_NUMBER.fullmatch(fold(name))]
-    if any(_is_unique(rows.column(name)) for name in numbered):
-        return []
-    sample = rows.screened()
+    numbered, sample = _numbered(rows), rows.screened()
     likely = [name for name in rows.others if name not in numbered and _ties_rows(sample, name)]
     for name in [*numbered, *sorted(likely, key=lambda name: -sample.codes(name).max())]:
         if _ties_rows(rows, name, name in numbered):
@@ -179,12 +185,19 @@ def _heaps(rows: Rows, sample: Rows) -> str:
     )
 
 
-def check_counts(rows: Rows, candidates: list[str]) -> None:
-    """Refuse a listing in which one of these columns seems to count the claims of each row."""
+def check_counts(rows: Rows, candidates: list[str], identified: bool) -> None:
+    """Refuse a listing in which one of these columns seems to count the claims of each row.
+
+    Where each row is `identified` as a claim, only a header that can mean nothing else is heeded.
+    """
     sample = rows.screened()
     whole = {name: x for name in candidates if (x := sample.whole_numbers(name)) is not None}
-    headed = [name for name, values in whole.items() if _headed_as_count(sample, name, values)]
-    for name in headed or _added_up(sample, whole):
+    found = [name for name, values in whole.items() if _surely_counts(sample, name, values)]
+    if not found and not identified:
+        found = [name for name in whole if _may_count(name, whole[name])] or _added_up(
+            sample, whole
+        )
+    for name in found:
         values = rows.whole_numbers(name)
         if values is not None and values.sum() != len(values):
             raise InputError(
@@ -195,16 +208,22 @@ def check_counts(rows: Rows, candidates: list[str]) -> None:
             )
 
 
-def _headed_as_count(rows: Rows, name: str, values: np.ndarray) -> bool:
-    header = re.sub(r"[()\[\]:]", "", fold(name))
-    # Many zeros mark a history of claims, unless the rows are a full table or the values flags.
-    zeros = (values == 0).mean() > 1 - NEARLY_ALL
-    if _SURELY_COUNT.fullmatch(header):
-        if zeros and values.max() > 1:
-            return rows.crowding > NEARLY_ALL and _falls_with_delay(rows, values)
+def _bare(header: str) -> str:
+    return re.sub(r"[()\[\]:]", "", fold(header))
+
+
+def _surely_counts(rows: Rows, name: str, values: np.ndarray) -> bool:
+    if not _SURELY_COUNT.fullmatch(_bare(name)):
+        return False
+    # Many zeros mark a history of claims, unless the values are flags or the rows a full table.
+    if (values > 0).mean() >= NEARLY_ALL or values.max() == 1:
         return True
+    return rows.crowding > NEARLY_ALL and _falls_with_delay(rows, values)
+
+
+def _may_count(name: str, values: np.ndarray) -> bool:
     small = values.min() <= 1 and np.median(values) <= min(_ENOUGH, len(values) / _ENOUGH)
-    return bool(_MAYBE_COUNT.fullmatch(header)) and small and not zeros
+    return bool(_MAYBE_COUNT.fullmatch(_bare(name)) and small and (values > 0).mean() >= NEARLY_ALL)
 
 
 def _added_up(rows: Rows, whole: dict[str, np.ndarray]) -> list[str]:

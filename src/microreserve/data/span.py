@@ -53,9 +53,10 @@ def placeholders(days: np.ndarray) -> np.ndarray:
 
     well_known = (abs(dates[:, None] - _PLACEHOLDERS) <= 1).any(axis=1)
     new_year = (dates - 1).astype("M8[Y]") != (dates + 1).astype("M8[Y]")
+    new_year &= ~new_year.all()  # dates that give only the year
     shared = own >= 3
     suspect = new_year & (others(5) == 0) | shared & (others(10) == 0)
-    suspect |= new_year & shared & (others(2) == 0) & ~new_year.all()
+    suspect |= new_year & shared & (others(2) == 0)
     # The day of a storm, or one of a handful of claims, may stand alone and be real.
     suspect &= (own < counts.sum() / 2) & (counts.sum() >= 1 / _FEW)
     return dates[suspect | well_known & (own > 3 * others(1)) & (own < counts.sum())]

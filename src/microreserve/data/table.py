@@ -80,8 +80,16 @@ def read_table(
 ) -> Table:
     """Read a file or a DataFrame of numbers and labels.
 
-    Columns in `categorical` are labels even if they hold digits; those in `numeric` must hold
-    numbers. The kind of every other column is found from its cells.
+    Args:
+        source: A path, an open file or a DataFrame.
+        categorical: Columns that are labels even if they hold digits.
+        numeric: Columns that must hold numbers. The kind of any other is found from its cells.
+        decimal, encoding, sheet: How the file is written, where that is unclear.
+
+    >>> import io
+    >>> table = read_table(io.StringIO("zone;paid\\n01;1.250,50\\n02;(80,00)"))
+    >>> table["zone"].tolist(), table["paid"].tolist()
+    (['01', '02'], [1250.5, -80.0])
     """
     if isinstance(source, Table):
         return source
