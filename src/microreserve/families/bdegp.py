@@ -10,18 +10,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from microreserve.distributions import Law, Observations, bdegp, log_likelihood
+from microreserve.distributions import Law, Observations, bdegp
 from microreserve.distributions.likelihood import refuse_rows
 from microreserve.errors import InputError, unknown
 from microreserve.families.base import EMFamily, Fit, Output, Tensors
 from microreserve.families.linear import LinearLikelihood
-from microreserve.fitters.bdegp_search import Candidate, Frame, Search
-from microreserve.fitters.newton import newton, secant_derivatives
+from microreserve.fitters.ascent import Ascent, joined
+from microreserve.fitters.bdegp.ecme import ECME
+from microreserve.fitters.bdegp.intervals import Intervals
+from microreserve.fitters.bdegp.parts import Structure
+from microreserve.fitters.bdegp.search import Frame, Search
 from microreserve.fitters.starts import weighted_quantiles
 from microreserve.special import log_gammainc
 
 _ATOMS = (0, 1, 2, 4, 8, 15)
 _LEVELS = (0.05, 0.6, 0.85, 0.95, 0.99)  # quantiles: where a blend may start, then the thresholds
+_SAMPLE = [(k + 0.5) / 1000 for k in range(1000)]  # the quantiles from which starts are made
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,10 +71,10 @@ class BDEGP(EMFamily):
     def _bodiless(self) -> bool:
         return self.components == 0 or self.shapes == ()
 
-    def _structure(self) -> tuple[int, tuple[int, ...], float, float]:
+    def _structure(self) -> Structure:
         if self.atoms is None or self.shapes is None or not (self.threshold and self.bandwidth):
             raise InputError("This BDEGP has open settings: use the family of its global fit.")
-        return self.atoms, self.shapes, self.threshold, self.bandwidth
+        return Structure(self.atoms, self.shapes, self.threshold, self.bandwidth)
 
     @property
     def outputs(self) -> tuple[Output, ...]:
@@ -130,15 +134,28 @@ class BDEGP(EMFamily):
         }
         return {output.name: named[output.name] for output in self.outputs}
 
-    def _from_table(self, point: Tensor) -> dict[str, Tensor]:
-        """Outputs from a point of the search, where each Erlang is cut off before it is weighed."""
+    def _kept(self, log_scale: Tensor) -> Tensor:
+        """The log of each Erlang's mass below the threshold."""
         atoms, shapes, threshold, _ = self._structure()
-        spots, erlangs, tail, *rest = point.split([atoms, len(shapes), 1, 1, 1, 1])
-        kept = log_gammainc(point.new_tensor(shapes), (threshold - atoms + 0.5) / rest[0].exp())
+        return log_gammainc(log_scale.new_tensor(shapes), (threshold - atoms + 0.5) / log_scale.exp())
+
+    def _from_ecme(self, point: Tensor) -> dict[str, Tensor]:
+        """Coefficients from a point of the ECME, which cuts each Erlang off before weighing it."""
+        atoms, shapes, *_ = self._structure()
+        spots, erlangs, scale, tail, *rest = point.split([atoms, len(shapes), 1, 1, 1, 1])
         blend = torch.cat([erlangs.logsumexp(0, True), tail])
-        return self._named(
-            torch.cat([spots, blend.logsumexp(0, True)]), erlangs - kept, blend, *rest
-        )
+        spots = torch.cat([spots, blend.logsumexp(0, True)])
+        outputs = self._named(spots, erlangs - self._kept(scale), blend, scale, *rest)
+        return {name: x[None] for name, x in outputs.items()}
+
+    def _to_ecme(self, coefficients: Tensors) -> Tensor:
+        """The inverse of `_from_ecme`."""
+        law = self.distribution({name: x[0] for name, x in coefficients.items()})
+        scale, tail_scale = law.scale.log()[None], law.tail_scale.log()[None]
+        erlangs = (law.erlang_logits + self._kept(scale)).log_softmax(0)
+        body, tail = (law.atom_logits[-1] + law.blend_logits.log_softmax(0)).split(1)
+        shape = coefficients["tail_shape"][0]
+        return torch.cat([law.atom_logits[:-1], body + erlangs, scale, tail, tail_scale, shape])
 
     def check(self, seen: Observations) -> None:
         refuse_rows(seen.value.upper < 0, "is negative, which the bdegp family does not allow")
@@ -158,44 +175,46 @@ class BDEGP(EMFamily):
         return self.fit_global(seen).outputs
 
     def fit_global(self, seen: Observations) -> Fit:
-        """ECME and a shape search on binned values; then the truncated likelihood itself."""
+        """The ECME on binned values, for each structure of a search; then on to the rows."""
         self.check(seen)
-        search = Search(seen, self._frames(seen), self.components, self.shapes)
-        best, *others = search.run()
-        # Binning blurs the likelihood a little, so a close second gets its turn on the rows.
-        close = [
-            other
-            for other in others[:1]
-            if other.score > best.score - 0.2 and other.structure.atoms == best.structure.atoms
+        collapsed = seen.collapsed()
+        values, rows = collapsed[0], Intervals.exact(collapsed)
+        frames = self._frames(values)
+        bins = rows.binned(seen, max(frame[0] for frame in frames))
+        sample = weighted_quantiles(values.typical, values.weight, _SAMPLE).cpu().numpy()
+        ends = [
+            (each, self._climb(each.structure, each.ascent(bins.edges), bins, rows))
+            for each in Search(bins, sample, frames, self.components, self.shapes).run()
         ]
-        parts = seen.collapsed()
-        fits = [(self._finish(search, each, seen, parts), each) for each in (best, *close)]
-        fit = max(fits, key=lambda pair: pair[0].log_likelihood - pair[1].complexity)[0]
-        law = fit.family.distribution(fit.outputs)
-        return replace(fit, notes=(*fit.notes, *_doubts(law, seen, parts[0])))
+        best, ascent = max(ends, key=lambda end: end[1].objective - end[0].complexity)
+        family = replace(self, components=len(best.erlangs), **best.structure._asdict())
+        fit = family._finish(LinearLikelihood(family, seen, {}, collapsed), ascent)
+        law = family.distribution(fit.outputs)
+        return replace(fit, notes=(*fit.notes, *_doubts(law, seen, values)))
 
-    def _finish(
-        self, search: Search, candidate: Candidate, seen: Observations, parts: list[Observations]
-    ) -> Fit:
-        structure = candidate.structure
-        family = replace(self, components=len(structure.shapes), **structure._asdict())
+    def fit_from(self, seen: Observations, designs: Tensors, start: Tensors) -> Fit:
+        """The ECME has no step for slopes, which the paper leaves to its network."""
+        likelihood, structure = LinearLikelihood(self, seen, designs), self._structure()
+        if likelihood.designs:
+            fit = super().fit_from(seen, designs, start)
+            note = "The ECME makes the global bdegp fit only: Newton's method fitted the slopes."
+            return replace(fit, notes=(*fit.notes, note)) if self.fitter == "em" else fit
+        rows, begun = Intervals.exact(likelihood.parts), Ascent(self._to_ecme(start), False, (0.0,))
+        ascent = self._climb(structure, begun, rows.binned(seen, structure.atoms), rows)
+        return self._finish(likelihood, ascent)
 
-        def objective(point: Tensor) -> Tensor:
-            law = family.distribution(family._from_table(point))
-            return torch.stack([log_likelihood(law, part).sum() for part in parts]).sum()
+    def _climb(self, structure: Structure, begun: Ascent, bins: Intervals, rows: Intervals) -> Ascent:
+        """The ECME to the top on the bins; then it, or Newton's method, on the rows."""
+        near = begun.then(ECME(bins, [structure]).climb(begun.point, tolerance=0.02, iterations=20))
+        on_rows = ECME(rows, [structure])
+        if self.fitter == "em":
+            return near.then(on_rows.climb(near.point, tolerance=1e-4, iterations=500))
+        return near.then(on_rows.polish(near.point))
 
-        point, hessian = search.hessian(candidate)
-        ascent = newton(
-            objective,
-            point,
-            secant_derivatives(objective, hessian),
-            tolerance=1e-4,
-            iterations=500,
-            longest_step=3,
-        )
-        likelihood = LinearLikelihood(family, seen, {})
-        outputs = {name: x[None] for name, x in family._from_table(ascent.point).items()}
-        return family.finish(likelihood, replace(ascent, point=likelihood.flatten(outputs)))
+    def _finish(self, likelihood: LinearLikelihood, ascent: Ascent) -> Fit:
+        """The fit, whose figures are those of the one loss."""
+        fit = self.finish(likelihood, ascent.mapped(lambda x: likelihood.flatten(self._from_ecme(x))))
+        return replace(fit, history=joined(fit.history, (fit.log_likelihood,)))
 
     def _frame(self, atoms: int, threshold: float, spread: float = math.inf) -> Frame | None:
         room = threshold - (atoms - 0.5)

@@ -60,13 +60,14 @@ class LinearLikelihood(Generic[Kind]):
     """The penalised log-likelihood and its derivatives in one flat vector of coefficients.
 
     The vector runs over outputs, then the numbers of an output, then intercept and slopes.
+    `collapsed` saves time, for a caller that has `seen.collapsed()` at hand.
     """
 
-    def __init__(self, family: Kind, seen: Observations, designs: Tensors) -> None:
+    def __init__(self, family: Kind, seen: Observations, designs: Tensors, collapsed: list[Observations] | None = None) -> None:
         self.family, self.seen = family, seen
         drivers = {output.driver for output in family.outputs}
         self.designs = {driver: x for driver, x in designs.items() if driver in drivers}
-        self.parts = [seen] if self.designs else seen.collapsed()
+        self.parts = [seen] if self.designs else collapsed or seen.collapsed()
         self._last: tuple[Tensor, tuple[Tensor, Tensor, Tensor]] | None = None
         self.widths = [
             1 + (self.designs[output.driver].shape[1] if output.driver in self.designs else 0)

@@ -1,5 +1,6 @@
 """The record of a maximisation, whichever method made it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -31,6 +32,11 @@ class Ascent:
             em_steps=self.em_steps + later.em_steps,
             em_point=self.em_point if later.em_point is None else later.em_point,
         )
+
+    def mapped(self, convert: Callable[[Tensor], Tensor]) -> "Ascent":
+        """The same ascent, with its points in other coordinates."""
+        em_point = None if self.em_point is None else convert(self.em_point)
+        return replace(self, point=convert(self.point), em_point=em_point)
 
 
 def joined(earlier: tuple[float, ...], later: tuple[float, ...]) -> tuple[float, ...]:

@@ -2,110 +2,126 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from microreserve.distributions import Observations
 from microreserve.errors import FitError
-from microreserve.fitters.bdegp_table import Bins, Structure, Table
-from microreserve.fitters.starts import weighted_quantiles
+from microreserve.fitters.ascent import Ascent
+from microreserve.fitters.bdegp.ecme import ECME
+from microreserve.fitters.bdegp.intervals import Intervals
+from microreserve.fitters.bdegp.parts import Structure
 
 _MOST_ERLANGS = 6  # when their number is left open
 _LARGEST_SHAPE = 150
 _BEAM = 2
+_SWEEPS, _TOLERANCE = 15, 0.02  # for each structure: at most, and the rise at which they end
+_HOPE = 12  # a structure drops out if so many more rises like its last would not put it in the beam
 
 Frame = tuple[int, float, float]  # n, kappa and epsilon
 
 
-@dataclass(frozen=True)
+@dataclass
 class Candidate:
-    """A structure with its parameters: log-weights, and log theta, log sigma and logit xi."""
+    """A structure with its parameters, and its binned log-likelihood at each sweep so far."""
 
     structure: Structure
-    atoms: list[float]
+    atoms: list[float]  # log-weights
     erlangs: list[float]
-    tail: float
-    scales: list[float]
-    log_likelihood: float = -math.inf
+    rest: list[float]  # log theta, the tail's log-weight, log sigma and logit xi
+    history: list[float] = field(default_factory=list)
+    score: float = -math.inf  # minus half the AIC
 
     @property
     def complexity(self) -> int:
         """The parameters that differ between structures; a shape counts as one."""
         return len(self.atoms) + 2 * len(self.erlangs)
 
-    @property
-    def score(self) -> float:
-        """Minus half the AIC."""
-        return self.log_likelihood - self.complexity
+    def point(self, atoms: int, erlangs: int) -> list[float]:
+        """The parameters as the ECME takes them, in a batch with that many atoms and Erlangs."""
+        no_atoms = [-math.inf] * (atoms - len(self.atoms))
+        no_erlangs = [-math.inf] * (erlangs - len(self.erlangs))
+        return [*self.atoms, *no_atoms, *self.erlangs, *no_erlangs, *self.rest]
 
-    def point(self, table: Table) -> list[float]:
-        """The parameters in the table's layout."""
-        atoms = self.atoms + [0.0] * (table.atoms - len(self.atoms))
-        erlangs = self.erlangs + [0.0] * (table.erlangs - len(self.erlangs))
-        return [*atoms, *erlangs, self.tail, *self.scales]
+    def move(self, point: list[float], atoms: int, value: float) -> None:
+        """Take this point of a batch with that many atoms, and its log-likelihood."""
+        self.atoms, self.rest = point[: len(self.atoms)], point[-4:]
+        self.erlangs = point[atoms : atoms + len(self.erlangs)]
+        self.history.append(value)
+        self.score = value - self.complexity
+
+    def ascent(self, like: Tensor) -> Ascent:
+        """The sweeps so far."""
+        point = like.new_tensor(self.point(0, 0))
+        return Ascent(point, False, tuple(self.history), len(self.history) - 1, point)
 
 
 class Search:
-    """A beam search by AIC among `frames`, and among shapes unless they are given."""
+    """A beam search by AIC among `frames`, and among shapes unless they are given.
+
+    `sample` holds evenly spaced quantiles of the values, from which the starts are made.
+    """
 
     def __init__(
         self,
-        seen: Observations,
+        bins: Intervals,
+        sample: np.ndarray,
         frames: Sequence[Frame],
         components: int | None,
         shapes: tuple[int, ...] | None,
     ) -> None:
-        self.frames, self.components, self.shapes = frames, components, shapes
-        self.bins = Bins(seen, max(frame[0] for frame in frames))
-        levels = ((np.arange(1000) + 0.5) / 1000).tolist()
-        self.sample = weighted_quantiles(seen.typical, seen.weight, levels).cpu().numpy()
+        self.bins, self.sample, self.frames = bins, sample, frames
+        self.components, self.shapes = components, shapes
         self.found: dict[Structure, Candidate] = {}
+        self.beam: list[Candidate] = []
 
     def run(self) -> list[Candidate]:
-        """Every structure tried, the best first."""
-        starts = [self._start(frame, shapes) for frame in self.frames for shapes in self._spreads()]
-        self._fit(starts, sweeps=2)
+        """The best structure, and a close second: binning blurs the likelihood a little."""
+        spreads = self._spreads()
+        self._race([self._start(frame, shapes) for frame in self.frames for shapes in spreads])
+        if not math.isfinite(self.beam[0].score):
+            raise FitError("No BDEGP gives these values a finite likelihood.")
         explored: set[Structure] = set()
-        while True:
-            ranked = sorted(self.found.values(), key=lambda each: -each.score)
-            if not math.isfinite(ranked[0].score):
-                raise FitError("No BDEGP gives these values a finite likelihood.")
-            # Among near ties, which flat likelihoods give without end, only the best goes on.
-            fresh = [each for each in ranked[:_BEAM] if each.structure not in explored]
-            if not fresh or (explored and ranked[0].score < max(self._scores(explored)) + 0.01):
-                return ranked
+        before = -math.inf
+        # Among near ties, which flat likelihoods give without end, only the best goes on.
+        while self.beam[0].score > before + 0.05:
+            before = self.beam[0].score
+            fresh = [each for each in self.beam if each.structure not in explored]
             explored.update(each.structure for each in fresh)
-            self._fit([near for each in fresh for near in self._neighbours(each)], sweeps=0)
+            self._race([near for each in fresh for near in self._neighbours(each)])
+        best = self.beam[0]
+        return [x for x in self.beam if x.score > best.score - 0.2 and len(x.atoms) == len(best.atoms)]
 
-    def _scores(self, structures: set[Structure]) -> list[float]:
-        return [self.found[each].score for each in structures]
-
-    def hessian(self, candidate: Candidate) -> tuple[Tensor, Tensor]:
-        """A candidate's point, and the binned likelihood's curvature there."""
-        table = Table(self.bins, [candidate.structure])
-        point = self.bins.edges.new_tensor([candidate.point(table)])
-        which = torch.zeros(1, dtype=torch.long, device=point.device)
-        hessian = table.derivatives(point, which, self.bins.signed()[None], table.used)[2][0]
-        hessian[:-3, :-3] -= 1  # the log-weights are free up to a constant
-        return point[0], hessian - 1e-3 * torch.diag(torch.ones_like(point[0]))
-
-    def _fit(self, candidates: Sequence[Candidate], sweeps: int) -> None:
+    def _race(self, candidates: Sequence[Candidate]) -> None:
+        """Sweep the new structures together, each until it has converged or has no hope."""
         new = {each.structure: each for each in candidates if each.structure not in self.found}
-        if not new:
-            return
-        table = Table(self.bins, list(new))
-        point = self.bins.edges.new_tensor([each.point(table) for each in new.values()])
-        for _ in range(sweeps):
-            point = table.ecme(point)
-        point, values = table.ascend(point)
-        for structure, row, value in zip(new, point.tolist(), values.tolist(), strict=True):
-            erlangs = row[table.atoms : table.atoms + len(structure.shapes)]
-            atoms = row[: structure.atoms]
-            self.found[structure] = Candidate(structure, atoms, erlangs, row[-4], row[-3:], value)
+        self.found |= new
+        running, rivals = list(new.values()), [*self.beam, *new.values()]
+        following = list(running)
+        for _ in range(_SWEEPS):
+            if not running:
+                break
+            ecme = ECME(self.bins, [each.structure for each in running])
+            atoms, erlangs = ecme.parts.atom_count, ecme.parts.erlang_count
+            points = self.bins.edges.new_tensor([each.point(atoms, erlangs) for each in following])
+            values, moved = ecme.step(points, _TOLERANCE / 5)
+            rises = []
+            for each, point, value in zip(running, points.tolist(), values.tolist(), strict=True):
+                rises.append(value - each.complexity - each.score)
+                if rises[-1] > 0:
+                    each.move(point, atoms, value)
+            self.beam = sorted(rivals, key=lambda each: -each.score)[:_BEAM]
+            going = [
+                k
+                for k, (each, rise) in enumerate(zip(running, rises, strict=True))
+                if rise > _TOLERANCE and each.score + _HOPE * rise >= self.beam[-1].score
+            ]
+            running = [running[k] for k in going]
+            following = [replace(each, history=[]) for each in running]
+            for each, point in zip(following, moved[going].tolist(), strict=True):
+                each.move(point, atoms, 0.0)
 
     def _spreads(self) -> list[tuple[int, ...]]:
         """Starting shapes, from crowded to far apart. Many frames get fewer each."""
@@ -137,26 +153,26 @@ class Search:
             Structure(atoms, shapes, threshold, bandwidth),
             [math.log(np.sum(np.round(self.sample) == k) + 1) for k in range(atoms)],
             [math.log((len(body) + 1) / len(shapes)) for _ in shapes],
-            math.log(len(tail) + 1),
-            [*np.log(scales).tolist(), -1.0],
+            [math.log(scales[0]), math.log(len(tail) + 1), math.log(scales[1]), -1.0],
         )
 
     def _neighbours(self, best: Candidate) -> Iterator[Candidate]:
         atoms, shapes, threshold, bandwidth = best.structure
         for frame in self.frames:
-            if frame[0] == atoms or frame[1] == threshold:
+            near = frame[0] == atoms or frame[1] == threshold
+            if near and (frame[0], shapes, *frame[1:]) not in self.found:
                 yield self._start(frame, shapes)
         if self.shapes is not None or not shapes:
             return
         # A weight or a tail shape that has run to its boundary would never come back.
         weights = np.maximum(best.erlangs, max(best.erlangs) - 5).tolist()
-        tail = [best.scales[1], min(max(best.scales[2], -5), 5)]
+        tail = [*best.rest[1:3], min(max(best.rest[3], -5), 5)]
         for moved, stretch in self._moves(list(zip(shapes, weights, strict=True))):
             parts = dict(sorted(moved))
             if len(parts) == len(moved) and min(parts) >= 1 and max(parts) <= _LARGEST_SHAPE:
                 structure = Structure(atoms, tuple(parts), threshold, bandwidth)
-                scales = [best.scales[0] - math.log(stretch), *tail]
-                yield Candidate(structure, best.atoms, [*parts.values()], best.tail, scales)
+                rest = [best.rest[0] - math.log(stretch), *tail]
+                yield Candidate(structure, best.atoms, [*parts.values()], rest)
 
     def _moves(
         self, parts: list[tuple[int, float]]

@@ -1,0 +1,1 @@
+"""Buecher and Rosenstock's ECME for the BDEGP law, and the search over its Erlang shapes."""
