@@ -12,7 +12,11 @@ from torch.testing import assert_close
 from microreserve.distributions import Observations
 from microreserve.errors import InputError
 from microreserve.families import BDEGP
-from microreserve.fitters.bdegp_table import Bins, Structure, Table
+from microreserve.families.linear import LinearLikelihood
+from microreserve.fitters.bdegp.ecme import ECME
+from microreserve.fitters.bdegp.intervals import Intervals
+from microreserve.fitters.bdegp.parts import Structure
+from microreserve.fitters.newton import autograd_derivatives
 
 STRUCTURE = {"atoms": 1, "components": 3, "threshold": 1095.0, "bandwidth": 182.5}
 
@@ -26,15 +30,21 @@ def whole_days(law, history, size, seed=0):
     return Observations.of(days - 0.5, days + 0.5, window_upper=longest), truth
 
 
-def small_table(seed):
-    seen, _ = whole_days(stats.weibull_min(0.8, scale=20), 150, 300, seed)
-    table = Table(Bins(seen, 2), [Structure(2, (1, 4), 40.0, 15.0)])
-    noise = np.random.default_rng(seed).normal(size=(1, 8))
-    return table, torch.tensor(noise / 2 + [-2, -2, 0, 0, -1, 2, 3, -1])
+SMALL = Structure(2, (1, 4), 40.0, 15.0)
 
 
-def derivatives(table, point):
-    return table.derivatives(point, torch.arange(1), table.bins.signed()[None], table.used)
+def small_problem(seed, exact=False):
+    """Weighted delays, truncated on both sides and some censored; and a point near their law."""
+    random = np.random.default_rng(seed)
+    days, longest = 20 * random.weibull(0.8, 400), random.integers(0, 150, 400) + 0.5
+    days = np.where(exact & (days > 1.5), days, days.round())
+    half = 0.0 if exact else 0.5
+    upper = np.where(np.arange(400) % 9 == 0, np.inf, days + half)
+    windows = {"window_lower": longest - 120, "window_upper": longest}
+    kept = (longest - 120 < days) & (days < longest)
+    columns = {"value": days - half, "upper": upper, "weight": random.uniform(0.5, 2, 400)}
+    seen = Observations.of(**{key: x[kept] for key, x in (columns | windows).items()})
+    return seen, torch.tensor(random.normal(size=8) / 2 + [-2, -2, 0, 0, 2, -1, 3, -1])
 
 
 @pytest.mark.parametrize(("shapes", "least"), [((1, 3, 6), -119495.365), (None, -119495.4)])
@@ -46,30 +56,40 @@ def test_the_reference_sample_from_a_cold_start(shapes, least, shared_file):
 
 
 @settings(max_examples=5)
-@given(st.integers(0, 1000))
-def test_ecme_never_goes_downhill_and_nears_the_maximum(seed):
-    table, point = small_table(seed)
-    values = [derivatives(table, point)[0].item()]
-    for _ in range(4):
-        point = table.ecme(point)
-        values.append(derivatives(table, point)[0].item())
-    best = table.ascend(point)[1].item()
+@given(st.integers(0, 1000), st.booleans())
+def test_ecme_never_goes_downhill_and_nears_the_maximum(seed, exact):
+    seen, point = small_problem(seed, exact)
+    ecme, values, point = ECME(Intervals.exact(seen.collapsed()), [SMALL]), [], point[None]
+    for _ in range(8):  # without the driver, which would undo a fall
+        value, point = ecme.step(point)
+        values.append(value.item())
+    best = ecme.polish(point[0]).objective
     assert (np.diff([*values, best]) >= 0).all()
     assert best - values[-1] < 0.2 * (best - values[0])
 
 
-def test_the_written_out_derivatives_are_right():
-    table, point = small_table(0)
-    _, gradient, hessian = derivatives(table, point)
-    moved = [
-        [derivatives(table, point + sign * step) for step in 1e-5 * torch.eye(8).double()]
-        for sign in (1, -1)
-    ]
-    for order, ours in enumerate([gradient, hessian]):
-        slopes = torch.cat(
-            [(up[order] - down[order]) / 2e-5 for up, down in zip(*moved, strict=True)]
-        )
-        assert_close(ours[0], slopes, rtol=1e-4, atol=1e-3)
+@pytest.mark.parametrize("exact", [False, True])
+def test_the_written_out_derivatives_are_those_of_the_one_loss(exact):
+    (seen, point), family = small_problem(0, exact), BDEGP(**SMALL._asdict())
+    likelihood = LinearLikelihood(family, seen, {})
+    _, gradient, hessian = autograd_derivatives(
+        lambda x: likelihood.log_likelihood(family._from_ecme(x))
+    )(point)
+    ours = ECME(Intervals.exact(seen.collapsed()), [SMALL]).derivatives(point)
+    weights = point.new_tensor([1, 1, 1, 1, 0, 1, 0, 0])
+    assert_close(ours[1], gradient, rtol=1e-4, atol=1e-3)
+    assert_close(ours[2] + weights.outer(weights), hessian, rtol=1e-4, atol=1e-3)
+    again = family._from_ecme(family._to_ecme(family._from_ecme(point)))
+    assert_close(again, family._from_ecme(point))
+
+
+def test_a_batch_is_swept_as_each_law_alone():
+    seen, point = small_problem(0)
+    rows, fewer = Intervals.exact(seen.collapsed()), Structure(1, (3,), 30.0, 9.0)
+    padded, kept = point.index_fill(0, torch.tensor([1, 3]), -np.inf), [0, 2, 4, 5, 6, 7]
+    values, points = ECME(rows, [SMALL, fewer]).step(torch.stack([point, padded]))
+    value, alone = ECME(rows, [fewer]).step(point[None, kept])
+    assert_close((values[1], points[1, kept]), (value[0], alone[0]))
 
 
 @pytest.mark.parametrize(
@@ -142,3 +162,13 @@ def test_whole_numbers_taken_as_exact_are_reported():
 def test_impossible_settings_are_named(chosen, message):
     with pytest.raises(InputError, match=message):
         BDEGP(**chosen).fit_global(Observations.of([1.3, 7.0, 70.0]))
+
+
+def test_masses_too_small_for_the_ecme_are_left_to_the_one_loss():
+    """Every delay ends its window, so the likelihood drives the law out of their sight."""
+    days = np.random.default_rng(0).exponential(3000, 60).round()
+    seen = Observations.of(days - 0.5, days + 0.5, window_upper=days + 0.5)
+    family = BDEGP(atoms=0, shapes=(1, 6), threshold=9000.0)
+    fit, alone = family.fit_global(seen), family.with_fitter("em").fit_global(seen)
+    assert fit.converged and fit.log_likelihood > alone.log_likelihood
+    assert not alone.converged and "did not converge" in alone.notes[0]

@@ -13,13 +13,15 @@ from scipy import integrate, optimize, special, stats
 from torch.testing import assert_close
 
 from microreserve.distributions import Observations, log_likelihood
+from microreserve.distributions.mixture import Mixture
 from microreserve.errors import InputError
 from microreserve.families import TGLRMoE
 from microreserve.families.linear import LinearLikelihood, linear_outputs
-from microreserve.fitters import gated_search
-from microreserve.fitters.em import run_em
-from microreserve.fitters.gated import GatedLikelihood, Prior
-from microreserve.fitters.gated_data import terms_of
+from microreserve.fitters.gated import search
+from microreserve.fitters.gated.ecm import climb, ecm_step
+from microreserve.fitters.gated.experts import expert_law
+from microreserve.fitters.gated.likelihood import GatedLikelihood, Prior
+from microreserve.fitters.gated.terms import terms_of
 from microreserve.fitters.newton import autograd_derivatives
 
 PRIOR = Prior(3.0, 2.0, 500.0)
@@ -47,7 +49,7 @@ def sample(kind, seed=0, rows=120):
 def problem(seen, designs, count=2, power=None):
     terms = terms_of(*TGLRMoE(unit=1.0)._prepared(seen, {})[:1], designs)
     found = GatedLikelihood(terms, count, power, PRIOR)
-    start = gated_search.clustered_moments(seen.typical, seen.weight, count, power or 0.3)
+    start = search.clustered_moments(seen.typical, seen.weight, count, power or 0.3)
     return found, found.flatten(start)
 
 
@@ -85,9 +87,18 @@ def test_the_derivatives_are_autograds(kind, slots):
     point = point + 0.1 * torch.arange(len(point)).sin()
     if kind == "exact":
         point[-1] = 1.8 if slots == "g" else point[-1]  # where the power's barrier bends
-    for labels in (), found.memberships(point):
-        expected = autograd_derivatives(lambda x, z=labels: found.objective(x, z))(point)
-        assert_close(found.derivatives(point, labels), expected, rtol=1e-6, atol=1e-6)
+
+    def one_loss(point):
+        given = found.unflatten(point)
+        logits, location, shape = (
+            given[name][0] + (x @ given[name][1:] if name[0] in slots else 0)
+            for name in ("gating", "location", "shape")
+        )
+        law = Mixture(expert_law(location, shape, given["power"][0]), logits=logits)
+        return log_likelihood(law, seen).sum() + PRIOR.log_density(given)
+
+    expected = autograd_derivatives(one_loss)(point)
+    assert_close(found.derivatives(point), expected, rtol=1e-6, atol=1e-6)
 
 
 @settings(max_examples=10)
@@ -98,7 +109,7 @@ def test_no_ecm_step_lowers_the_objective(seed, kind, power):
     point = point + 0.3 * torch.tensor(np.random.default_rng(seed).normal(size=len(point)))
     values = []
     for _ in range(4):  # without the driver, which would undo a fall
-        value, point = found.ecm_step(point)
+        value, point = ecm_step(found, point)
         values.append(value)
     assert (np.diff(values) >= -1e-9).all() and values[-1] > values[0]
 
@@ -117,7 +128,7 @@ def test_the_ecm_ends_where_direct_maximisation_ends(kind):
     start = likelihood.flatten({name: each[None] for name, each in family.start(seen).items()})
     top = -optimize.minimize(downhill, start.numpy(), jac=True, method="BFGS", tol=1e-3).fun
     found, point = problem(seen, [x, None, None], power=family.power)
-    assert run_em(found.ecm_step, point).objective == pytest.approx(top, abs=1e-3)
+    assert climb(found, point, 1e-6, 500).objective == pytest.approx(top, abs=1e-3)
     assert family.fit_linear(seen, designs).history[-1] == pytest.approx(top, abs=1e-3)
 
 
@@ -206,12 +217,20 @@ def test_the_papers_unscaled_form_does_depend_on_the_currency():
 
 
 def test_thinned_rows_are_priced_for_the_whole_table(monkeypatch):
-    monkeypatch.setattr(gated_search, "SEARCH_ROWS", 60)
-    monkeypatch.setattr(gated_search, "POLISH_ROWS", 300)
+    monkeypatch.setattr(search, "SEARCH_ROWS", 60)
+    monkeypatch.setattr(search, "POLISH_ROWS", 300)
     seen, x = sample("exact", rows=1500)
     x = torch.cat([x, torch.tensor(np.random.default_rng(1).normal(size=(1500, 8)))], 1)
     fit = TGLRMoE(max_components=2).fit_linear(seen, {"features": x})
     assert fit.family.components == 2 and fit.converged
+
+
+def test_each_number_of_experts_that_was_tried_is_recorded():
+    seen, x = sample("exact", rows=400)
+    fit = TGLRMoE(max_components=3).fit_linear(seen, {"features": x})
+    one = TGLRMoE(1).fit_linear(seen, {"features": x})
+    assert [row[:2] for row in fit.tried] == [(1, -4), (2, 0), (3, 4)] and not one.tried
+    assert fit.log_likelihood + fit.tried[0][2] == pytest.approx(one.log_likelihood, abs=1)
 
 
 def test_one_expert_can_move_with_the_features():

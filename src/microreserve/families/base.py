@@ -32,6 +32,8 @@ class Fit:
     log-likelihood is without any penalty; `history` is the objective, with it, at the start and
     after each iteration. The first `em_steps` iterations were the EM's, and it ended at
     `em_log_likelihood`: without a penalty, and on the rows as they are. With no EM, that is None.
+    If the number of components was chosen, `tried` has each number, with how many more parameters
+    and how much more log-likelihood it had than this fit.
 
     >>> from microreserve.distributions import Observations
     >>> fit = get_family("exponential").fit_global(Observations.of([1.0, 2.0, 6.0]))
@@ -48,6 +50,7 @@ class Fit:
     history: tuple[float, ...] = ()
     em_steps: int = 0
     em_log_likelihood: float | None = None
+    tried: tuple[tuple[int, int, float], ...] = ()
 
     def __post_init__(self) -> None:
         if not math.isfinite(self.log_likelihood):

@@ -137,7 +137,9 @@ class BDEGP(EMFamily):
     def _kept(self, log_scale: Tensor) -> Tensor:
         """The log of each Erlang's mass below the threshold."""
         atoms, shapes, threshold, _ = self._structure()
-        return log_gammainc(log_scale.new_tensor(shapes), (threshold - atoms + 0.5) / log_scale.exp())
+        return log_gammainc(
+            log_scale.new_tensor(shapes), (threshold - atoms + 0.5) / log_scale.exp()
+        )
 
     def _from_ecme(self, point: Tensor) -> dict[str, Tensor]:
         """Coefficients from a point of the ECME, which cuts each Erlang off before weighing it."""
@@ -188,7 +190,7 @@ class BDEGP(EMFamily):
         ]
         best, ascent = max(ends, key=lambda end: end[1].objective - end[0].complexity)
         family = replace(self, components=len(best.erlangs), **best.structure._asdict())
-        fit = family._finish(LinearLikelihood(family, seen, {}, collapsed), ascent)
+        fit = family._finish(LinearLikelihood(family, seen, {}, collapsed), ascent, rows)
         law = family.distribution(fit.outputs)
         return replace(fit, notes=(*fit.notes, *_doubts(law, seen, values)))
 
@@ -201,9 +203,11 @@ class BDEGP(EMFamily):
             return replace(fit, notes=(*fit.notes, note)) if self.fitter == "em" else fit
         rows, begun = Intervals.exact(likelihood.parts), Ascent(self._to_ecme(start), False, (0.0,))
         ascent = self._climb(structure, begun, rows.binned(seen, structure.atoms), rows)
-        return self._finish(likelihood, ascent)
+        return self._finish(likelihood, ascent, rows)
 
-    def _climb(self, structure: Structure, begun: Ascent, bins: Intervals, rows: Intervals) -> Ascent:
+    def _climb(
+        self, structure: Structure, begun: Ascent, bins: Intervals, rows: Intervals
+    ) -> Ascent:
         """The ECME to the top on the bins; then it, or Newton's method, on the rows."""
         near = begun.then(ECME(bins, [structure]).climb(begun.point, tolerance=0.02, iterations=20))
         on_rows = ECME(rows, [structure])
@@ -211,9 +215,19 @@ class BDEGP(EMFamily):
             return near.then(on_rows.climb(near.point, tolerance=1e-4, iterations=500))
         return near.then(on_rows.polish(near.point))
 
-    def _finish(self, likelihood: LinearLikelihood, ascent: Ascent) -> Fit:
-        """The fit, whose figures are those of the one loss."""
-        fit = self.finish(likelihood, ascent.mapped(lambda x: likelihood.flatten(self._from_ecme(x))))
+    def _finish(self, likelihood: LinearLikelihood, ascent: Ascent, rows: Intervals) -> Fit:
+        """The one loss gives the fit's figures, and has the last word where masses are tiny."""
+
+        def flat(point: Tensor) -> Tensor:
+            return likelihood.flatten(self._from_ecme(point))
+
+        on_rows = ECME(rows, [self._structure()])
+        if not (ascent.converged and on_rows.resolves(ascent.point)):
+            ascent = replace(ascent, converged=False)
+            if self.fitter != "em":
+                last = on_rows.polish(ascent.point, lambda x: likelihood.objective(flat(x)))
+                ascent = ascent.then(last)
+        fit = self.finish(likelihood, ascent.mapped(flat))
         return replace(fit, history=joined(fit.history, (fit.log_likelihood,)))
 
     def _frame(self, atoms: int, threshold: float, spread: float = math.inf) -> Frame | None:

@@ -63,7 +63,13 @@ class LinearLikelihood(Generic[Kind]):
     `collapsed` saves time, for a caller that has `seen.collapsed()` at hand.
     """
 
-    def __init__(self, family: Kind, seen: Observations, designs: Tensors, collapsed: list[Observations] | None = None) -> None:
+    def __init__(
+        self,
+        family: Kind,
+        seen: Observations,
+        designs: Tensors,
+        collapsed: list[Observations] | None = None,
+    ) -> None:
         self.family, self.seen = family, seen
         drivers = {output.driver for output in family.outputs}
         self.designs = {driver: x for driver, x in designs.items() if driver in drivers}

@@ -156,6 +156,11 @@ class PointMasses(Family):
             likelihood = LinearLikelihood(family, seen, designs)
             apart = float(likelihood.log_likelihood(coefficients))
             together = Family.fit_from(family, seen, designs, coefficients)
+            if getattr(self.base, "fitter", None) == "em":
+                note = (
+                    "Windows or ranges tie the point masses to the rest: Newton's method finished."
+                )
+                together = replace(together, notes=(*together.notes, note))
             return together.after(replace(body, em_log_likelihood=apart))
         by_em = body.em_log_likelihood
         return replace(

@@ -14,13 +14,23 @@ from microreserve.distributions.transformed_gamma import box_cox
 from microreserve.errors import InputError
 from microreserve.families.base import EMFamily, Fit, Output, Tensors
 from microreserve.families.linear import LinearLikelihood
-from microreserve.fitters.experts import PIVOT, expert_law
-from microreserve.fitters.gated import SLOTS, Coefficients, GatedLikelihood, Prior
-from microreserve.fitters.gated_data import Designs, in_unit, terms_of
-from microreserve.fitters.gated_search import Search, clustered_moments
+from microreserve.fitters.ascent import Ascent, joined
+from microreserve.fitters.gated.ecm import climb, polish
+from microreserve.fitters.gated.experts import PIVOT, expert_law
+from microreserve.fitters.gated.likelihood import GatedLikelihood, Prior
+from microreserve.fitters.gated.search import Search, clustered_moments
+from microreserve.fitters.gated.terms import (
+    SLOTS,
+    Coefficients,
+    Designs,
+    bin_width,
+    in_unit,
+    terms_of,
+)
 from microreserve.fitters.starts import weighted_quantiles
 
 _ROWS_AN_EXPERT = 10  # the fewest, where their number is chosen
+_RISE_A_ROW = 1e-5  # in an iteration of the ECM, below which it leaves the bins
 
 
 @dataclass(frozen=True)
@@ -71,7 +81,7 @@ class TGLRMoE(EMFamily):
 
     @property
     def outputs(self) -> tuple[Output, ...]:
-        """Logits against the last expert, and the parameters of `fitters.experts`."""
+        """Logits against the last expert, and the parameters of `fitters.gated.experts`."""
         outputs = (
             Output("gating", self._count - 1),
             Output("location", self._count, "features" if self.move_experts else "shared"),
@@ -136,20 +146,40 @@ class TGLRMoE(EMFamily):
         most = min(self.max_components, max(rows // _ROWS_AN_EXPERT, 1))
         counts = range(self.components or 1, (self.components or most) + 1)
         search = Search(self.power, self._prior, self.starts)
-        found = search.run(*family._prepared(seen, designs), counts, self.criterion)
-        family = replace(family, components=found["shape"].shape[1])
-        return family.fit_from(seen, designs, family._reduced(found))
+        mode, tried = search.run(*family._prepared(seen, designs), counts, self.criterion)
+        family = replace(family, components=mode.experts)
+        fit = family._climb(seen, designs, family._reduced(mode.coefficients), mode.ascent)
+        return replace(fit, tried=tried if len(counts) > 1 else ())
 
     def fit_from(self, seen: Observations, designs: Tensors, start: Tensors) -> Fit:
-        terms = terms_of(*self._prepared(seen, designs))
-        problem = GatedLikelihood(terms, self._count, self.power, self._prior)
-        ascent = problem.maximise(problem.flatten(self._complete(start)))
+        return self._climb(seen, designs, start)
+
+    def _climb(
+        self, seen: Observations, designs: Tensors, start: Tensors, begun: Ascent | None = None
+    ) -> Fit:
+        """The ECM to the top on binned values; then it, or Newton's method, on the rows."""
+        rows, slots = self._prepared(seen, designs)
+        binned, exact = (
+            GatedLikelihood(terms_of(rows, slots, width), self._count, self.power, self._prior)
+            for width in (bin_width(rows), 0.0)
+        )
+        point = exact.flatten(self._complete(start))
+        ascent = climb(binned, point, 0.01 + (_RISE_A_ROW * len(rows) if designs else 0), 30)
+        if not exact.objective(ascent.point) >= exact.objective(point) - 1:
+            ascent = climb(exact, point, 1.0, 30)  # an expert is narrower than the bins
+        if self.fitter == "em":
+            ascent = ascent.then(climb(exact, ascent.point, 1e-4, 1000))
+        else:
+            ascent = ascent.then(polish(exact, ascent.point))
         likelihood = LinearLikelihood(self, seen, designs)
-        point = likelihood.flatten(self._reduced(problem.unflatten(ascent.point)))
-        # The search ran in the internal unit, in which densities are larger by that factor.
-        exact = seen.weight[seen.value.lower == seen.value.upper].sum()
-        history = [value - float(exact) * math.log(self.unit or 1.0) for value in ascent.history]
-        return self.finish(likelihood, replace(ascent, point=point, history=tuple(history)))
+        ascent = begun.then(ascent) if begun else ascent
+        fit = self.finish(
+            likelihood,
+            ascent.mapped(lambda x: likelihood.flatten(self._reduced(exact.unflatten(x)))),
+        )
+        # The ascent was in the internal unit, in which densities are larger by that factor.
+        top = fit.log_likelihood + float(self.log_prior(fit.coefficients))
+        return replace(fit, history=joined(fit.history, (top,)))
 
     def _with_unit(self, seen: Observations) -> Self:
         known = (seen.typical > 0) & seen.typical.isfinite() & (seen.weight > 0)
@@ -178,8 +208,10 @@ class TGLRMoE(EMFamily):
                 "settlement, name it in family.point_masses."
             )
         mend = "Use limited means, or set family.power to 0.1 or more."
-        if law.mean.isinf():
+        grid = (self.unit or 1.0) * 2 ** average["shape"].new_tensor(range(-40, 80)).div(2)
+        quartile = grid[(law.cdf(grid[:-1]) < 0.75).sum()]  # roughly, which is far quicker
+        if (mean := law.mean).isinf():
             notes.append(f"The tg-lrmoe fit has so heavy a tail that its mean is infinite. {mend}")
-        elif law.limited_mean(1e4 * law.icdf(0.75)) < 0.8 * law.mean:
+        elif law.limited_mean(1e4 * quartile) < 0.8 * mean:
             notes.append(f"The mean of the tg-lrmoe fit rests on the far end of its tail. {mend}")
         return tuple(notes)

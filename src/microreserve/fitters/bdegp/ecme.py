@@ -7,6 +7,7 @@ whole law's probability of the window, so that no step can, and the fixed point 
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from microreserve.fitters.ascent import Ascent
 from microreserve.fitters.bdegp.intervals import Intervals
 from microreserve.fitters.bdegp.parts import Masses, Parts, Structure
 from microreserve.fitters.em import run_em
-from microreserve.fitters.newton import newton, newton_step
+from microreserve.fitters.newton import Objective, newton, newton_step, secant_derivatives
 
 # Added to each mass. A value's is the least that a difference of plain cdfs can tell from 0. A
 # window's is larger, so that nothing is gained by moving the law out of every window's sight.
@@ -34,15 +35,21 @@ class ECME:
     def __init__(self, intervals: Intervals, structures: Sequence[Structure]) -> None:
         self.weight, self.parts = intervals.weight, Parts(intervals, structures)
         self.values, self.windows = self.weight.clamp(min=0), self.weight.clamp(max=0)
-        self.floor = torch.full_like(self.weight, _VALUE_FLOOR).masked_fill(self.weight < 0, _WINDOW_FLOOR)
+        self.floor = torch.full_like(self.weight, _VALUE_FLOOR).masked_fill(
+            self.weight < 0, _WINDOW_FLOOR
+        )
         self.sizes = [self.parts.atom_count, 0, self.parts.erlang_count, 1, 1, 2]
         self.functions = self.parts.atoms, self.parts.body, self.parts.tail
 
-    def _evaluate(self, point: Tensor, derivatives: bool = True) -> tuple[list[Tensor], list[Tensor], list[Masses]]:
+    def _evaluate(
+        self, point: Tensor, derivatives: bool = True
+    ) -> tuple[list[Tensor], list[Tensor], list[Masses]]:
         """Each part's log-weights, now summing to 1 over the parts; its scales; its masses."""
         pieces = point.split(self.sizes, 1)
         total, scales = torch.cat(pieces[::2], 1).logsumexp(1, keepdim=True), list(pieces[1::2])
-        masses = [part(each, derivatives) for part, each in zip(self.functions, scales, strict=True)]
+        masses = [
+            part(each, derivatives) for part, each in zip(self.functions, scales, strict=True)
+        ]
         return [each - total for each in pieces[::2]], scales, masses
 
     def step(self, point: Tensor, tolerance: float = 0.0) -> tuple[Tensor, Tensor]:
@@ -91,10 +98,17 @@ class ECME:
 
         return mass
 
+    def _total(self, point: Tensor) -> Tensor:
+        logs, _, masses = self._evaluate(point[None], derivatives=False)
+        return (sum(map(_mixed, logs, masses)) + self.floor)[0]
+
     def log_likelihood(self, point: Tensor) -> Tensor:
         """That of a batch of one law, at a flat point; so too the methods below."""
-        logs, _, masses = self._evaluate(point[None], derivatives=False)
-        return (sum(map(_mixed, logs, masses)) + self.floor).log()[0] @ self.weight
+        return self._total(point).log() @ self.weight
+
+    def resolves(self, point: Tensor) -> bool:
+        """Whether every mass that counts is well above its floor, so the likelihood is true."""
+        return bool((self._total(point) > 1e3 * self.floor)[self.weight != 0].all())
 
     def derivatives(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log-likelihood, with its gradient and Hessian."""
@@ -115,9 +129,13 @@ class ECME:
 
         return run_em(step, start, tolerance=tolerance, iterations=iterations)
 
-    def polish(self, start: Tensor) -> Ascent:
-        """Newton's method."""
-        return newton(self.log_likelihood, start, self.derivatives, tolerance=1e-4, longest_step=3)
+    def polish(self, start: Tensor, loss: Objective | None = None) -> Ascent:
+        """Newton's method; with `loss`, on that form of the likelihood, which may have no floors."""
+        settings: dict[str, Any] = {"tolerance": 1e-4, "longest_step": 3}
+        if loss is None:
+            return newton(self.log_likelihood, start, self.derivatives, **settings)
+        derivatives = secant_derivatives(loss, self.derivatives(start)[2])
+        return newton(loss, start, derivatives, iterations=300, **settings)
 
 
 def _mixed(logs: Tensor, masses: Masses) -> Tensor:
@@ -143,7 +161,9 @@ def _derivatives(
         across = torch.einsum("li,lics->lcs", over, slope) * share[..., None]
         own = torch.einsum("lcst,lc->lst", torch.einsum("li,licst->lcst", over, bend), share)
         weights = torch.diag_embed((over[:, None] @ mass)[:, 0] * share)
-        bends.append(torch.cat([torch.cat([weights, across], 2), torch.cat([across.mT, own], 2)], 1))
+        bends.append(
+            torch.cat([torch.cat([weights, across], 2), torch.cat([across.mT, own], 2)], 1)
+        )
     scores = torch.cat(slopes, -1) / total[..., None]
     hessian = -(scores * weight[..., None]).mT @ scores
     ends = pairwise(accumulate((bend.shape[1] for bend in bends), initial=0))

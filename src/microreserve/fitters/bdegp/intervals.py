@@ -11,7 +11,7 @@ from microreserve.distributions import Observations
 from microreserve.distributions.likelihood import Interval
 from microreserve.fitters.starts import weighted_quantiles
 
-# The quantiles that are the edges of the bins: for values, closer together in the tail; for windows.
+# The quantiles that are the bins' edges: for values, closer together in the tail; and for windows.
 _VALUE_LEVELS = [k / 90 for k in range(90)] + [1 - 0.01 * 0.6**k for k in range(14)] + [1]
 _WINDOW_LEVELS = [k / 40 for k in range(41)]
 _SLIVER = 2e-4  # an exact value stands for the interval within this share of it
@@ -56,7 +56,9 @@ class Intervals:
             (self.upper, -1, _WINDOW_LEVELS),
         ):
             rows = sign * self.weight > 0
-            marks.append(weighted_quantiles(self.edges[places[rows]], sign * self.weight[rows], levels))
+            marks.append(
+                weighted_quantiles(self.edges[places[rows]], sign * self.weight[rows], levels)
+            )
         edges = torch.cat(marks).unique()
         (low, high), (start, end) = _ends(seen.value), _ends(seen.window)
         first = torch.searchsorted(edges, low, right=True) - 1

@@ -87,7 +87,9 @@ class Parts:
             mixed,
             by_shape * (by_shape - 1) + (shape - 1) * across,
         ]
-        return self._masses(value, [value * by_scale, value * by_shape], [value * x for x in second])
+        return self._masses(
+            value, [value * by_scale, value * by_shape], [value * x for x in second]
+        )
 
     def _masses(
         self, cdf: Tensor, slopes: Sequence[Tensor] = (), bends: Sequence[Tensor] = ()

@@ -92,7 +92,9 @@ class Search:
             explored.update(each.structure for each in fresh)
             self._race([near for each in fresh for near in self._neighbours(each)])
         best = self.beam[0]
-        return [x for x in self.beam if x.score > best.score - 0.2 and len(x.atoms) == len(best.atoms)]
+        return [
+            x for x in self.beam if x.score > best.score - 0.2 and len(x.atoms) == len(best.atoms)
+        ]
 
     def _race(self, candidates: Sequence[Candidate]) -> None:
         """Sweep the new structures together, each until it has converged or has no hope."""

@@ -2,18 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from microreserve.distributions import Observations
 from microreserve.errors import FitError
-from microreserve.fitters.experts import log_transform
-from microreserve.fitters.gated import SLOTS, Coefficients, GatedLikelihood, Prior, Term
-from microreserve.fitters.gated_data import Designs, terms_of, thinned
+from microreserve.fitters.ascent import Ascent
+from microreserve.fitters.gated.ecm import climb
+from microreserve.fitters.gated.experts import log_transform
+from microreserve.fitters.gated.likelihood import GatedLikelihood, Prior
+from microreserve.fitters.gated.terms import (
+    SLOTS,
+    Coefficients,
+    Designs,
+    Term,
+    bin_width,
+    terms_of,
+    thinned,
+)
 from microreserve.fitters.starts import kmeans, weighted_quantiles
 
+_TOLERANCE = 0.2  # the rise at which the ECM stops, while modes are only being compared
 SEARCH_ROWS = 10_000
 POLISH_ROWS = 50_000  # on which the winner is improved, to save steps on all the rows
 _POWERS = (0.05, 0.5, 0.2, 1.0)  # tried in turn by the clustered starts
@@ -57,6 +68,20 @@ def without(fitted: Coefficients, expert: int) -> Coefficients:
 
 
 @dataclass(frozen=True)
+class Mode:
+    """A fitted mixture: its log-likelihood without the penalty, and the ECM's way there."""
+
+    coefficients: Coefficients
+    log_likelihood: float
+    parameters: int
+    ascent: Ascent
+
+    @property
+    def experts(self) -> int:
+        return self.coefficients["shape"].shape[1]
+
+
+@dataclass(frozen=True)
 class Search:
     """Adds experts one at a time, on at most `SEARCH_ROWS` rows with their values binned."""
 
@@ -66,67 +91,77 @@ class Search:
 
     def run(
         self, seen: Observations, designs: Designs, counts: range, criterion: str
-    ) -> Coefficients:
-        """The best start, for the number of experts among `counts` that the criterion prefers."""
-        linear = any(design is not None for design in designs)
+    ) -> tuple[Mode, tuple[tuple[int, int, float], ...]]:
+        """The best mode for the number of experts, among `counts`, that the criterion prefers.
+
+        With it comes each number that was tried, as `Fit.tried` holds them.
+        """
+        linear, whole = any(design is not None for design in designs), (seen, designs)
         total = float(seen.weight.sum())
         price = 1.0 if criterion == "aic" else max(math.log(total) / 2, 1.0)
-        whole = seen, designs
         if linear:
             seen, designs = thinned(seen, designs, SEARCH_ROWS)
-        logs, share = seen.typical.clamp(min=1e-12).log(), seen.weight / seen.weight.sum()
-        width = max(float(share @ (logs - share @ logs) ** 2) ** 0.5 / 20, 1e-6)
+        width, share = bin_width(seen), float(seen.weight.sum()) / total
         plain = terms_of(seen, [None] * 3, width)
-        full = terms_of(seen, designs, width) if linear else plain
+        full = terms_of(seen, designs, width) if linear else None
         # Thinned rows show only their share of an expert's gain, but all of its overfitting.
-        price = 1 + (price - 1) * float(seen.weight.sum()) / total
-        values, weight = _typical(plain)
-        tried: list[tuple[float, Coefficients]] = []
-        pooled = fitted = None
-        for count in range(1, counts.stop):
-            starts = self._starts(values, weight, count, pooled)
-            pooled, score, size = self._best(plain, starts, 0.01)
-            if linear:
-                # A mixture that the features call for need not show in the pooled amounts.
-                starts = [pooled, *([starts[0]] if fitted else [])]
-                starts += self._splits(fitted, 1) if fitted else []
-                fitted, score, size = self._best(full, starts, 0.2)
-            if count in counts:
-                tried.append((score - price * size, fitted or pooled))
-                best = max(range(len(tried)), key=lambda k: tried[k][0])
-                # Stop after a clear loss, or after two small ones.
-                if (
-                    best < len(tried) - 2
-                    or tried[-1][0] < tried[best][0] - price * size / count / 3
-                ):
-                    break
-        chosen = self._exchange(full, max(tried, key=lambda each: each[0])[1])
-        if linear and len(whole[0]) > 2 * POLISH_ROWS:
-            problem = GatedLikelihood(
-                terms_of(*thinned(*whole, POLISH_ROWS), width),
-                chosen["shape"].shape[1],
-                self.power,
-                self.prior,
-            )
-            return problem.unflatten(problem.maximise(problem.flatten(chosen), tolerance=0.1).point)
-        return chosen
+        tried, best = self._grow(plain, full, counts, 1 + (price - 1) * share)
+        chosen = self._exchange(full or plain, best)
 
-    def _exchange(self, terms: Sequence[Term], fitted: Coefficients) -> Coefficients:
+        def beside(mode: Mode) -> tuple[int, int, float]:
+            more = mode.parameters - chosen.parameters
+            gain = (mode.log_likelihood - chosen.log_likelihood - more) / share + more
+            return mode.experts, more, gain
+
+        record = tuple(beside(chosen if mode is best else mode) for mode in tried)
+        if linear and len(whole[0]) > 2 * POLISH_ROWS:
+            terms = terms_of(*thinned(*whole, POLISH_ROWS), width)
+            closer = self._best(terms, [chosen.coefficients])
+            chosen = replace(closer, ascent=chosen.ascent.then(closer.ascent))
+        return chosen, record
+
+    def _grow(
+        self, plain: Sequence[Term], full: Sequence[Term] | None, counts: range, price: float
+    ) -> tuple[list[Mode], Mode]:
+        """A mode for each number of experts until more do not pay their price; and the best."""
+
+        def score(mode: Mode) -> float:
+            return mode.log_likelihood - price * mode.parameters
+
+        values, weight = _typical(plain)
+        tried: list[Mode] = []
+        smaller: Coefficients | None = None
+        mode: Mode | None = None
+        for count in range(1, counts.stop):
+            starts = self._starts(values, weight, count, smaller)
+            pooled = self._best(plain, starts)
+            smaller = pooled.coefficients
+            if full:
+                # A mixture that the features call for need not show in the pooled amounts.
+                others = [starts[0], *self._splits(mode.coefficients, 1)] if mode else []
+                mode = self._best(full, [pooled.coefficients, *others])
+            else:
+                mode = pooled
+            if count in counts:
+                tried.append(mode)
+                best = max(tried, key=score)
+                clear = score(mode) < score(best) - price * mode.parameters / count / 3
+                if clear or best.experts < count - 1:  # a clear loss, or two small ones
+                    break
+        return tried, best
+
+    def _exchange(self, terms: Sequence[Term], mode: Mode) -> Mode:
         """Add an expert and drop another, for as long as that finds a better mode."""
-        count = fitted["shape"].shape[1]
-        if count < 3:
-            return fitted
-        fitted, score, _ = self._best(terms, [fitted], 0.2)
-        for _ in range(self.starts):
-            larger = self._best(terms, self._splits(fitted, self.starts), 0.2)[0]
-            starts = [without(larger, expert) for expert in range(count + 1)]
-            problem = GatedLikelihood(terms, count, self.power, self.prior)
+        problem = GatedLikelihood(terms, mode.experts, self.power, self.prior)
+        for _ in range(self.starts if mode.experts > 2 else 0):
+            larger = self._best(terms, self._splits(mode.coefficients, self.starts))
+            starts = [without(larger.coefficients, expert) for expert in range(larger.experts)]
             starts.sort(key=lambda start: -float(problem.objective(problem.flatten(start))))
-            found, reached, _ = self._best(terms, starts[: self.starts], 0.2)
-            if reached < score + 1:
+            found = self._best(terms, starts[: self.starts])
+            if found.log_likelihood < mode.log_likelihood + 1:
                 break
-            fitted, score = found, reached
-        return fitted
+            mode = found
+        return mode
 
     def _starts(
         self, values: Tensor, weight: Tensor, count: int, smaller: Coefficients | None
@@ -142,27 +177,20 @@ class Search:
         ways = [(expert, across) for expert in order for across in (False, True)]
         return [split(smaller, *way) for way in ways[:count]]
 
-    def _best(
-        self, terms: Sequence[Term], starts: Sequence[Coefficients], tolerance: float
-    ) -> tuple[Coefficients, float, int]:
-        """Race the starts for a few steps; give the winner, its log-likelihood and its size."""
-        count = starts[0]["shape"].shape[1]
-        problem = GatedLikelihood(terms, count, self.power, self.prior)
+    def _best(self, terms: Sequence[Term], starts: Sequence[Coefficients]) -> Mode:
+        """Race the starts for one iteration of the ECM, and take the winner to its top."""
+        problem = GatedLikelihood(terms, starts[0]["shape"].shape[1], self.power, self.prior)
         points = [problem.flatten(start) for start in starts]
         points = [point for point in points if problem.objective(point).isfinite()]
         if not points:
             raise FitError("The tg-lrmoe likelihood is not finite at any of its starting values.")
-        steps = int(problem.widths == [1, 1, 1])
-        heats = [
-            problem.maximise(point, ecm_steps=steps, tolerance=tolerance, iterations=4)
-            for point in points
-        ]
+        heats = [climb(problem, point, _TOLERANCE, 1) for point in points]
         top = max(heats, key=lambda heat: round(heat.objective, 5))
         if not top.converged:
-            top = problem.maximise(top.point, tolerance=tolerance, iterations=40)
+            top = top.then(climb(problem, top.point, _TOLERANCE, 30))
         found = problem.unflatten(top.point)
         likelihood = top.objective - float(self.prior.log_density(found))
-        return found, likelihood, len(top.point) - problem.widths[0]
+        return Mode(found, likelihood, len(top.point) - problem.widths[0], top)
 
 
 def _typical(terms: Sequence[Term]) -> tuple[Tensor, Tensor]:

@@ -2,16 +2,68 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from microreserve.distributions.likelihood import Interval, Observations, distinct_rows
-from microreserve.fitters.gated import Term
+from microreserve.fitters.gated.experts import Masses, masses
 
+# Matrices [1 + columns, experts] for these, with a logit for every expert, and "power" [1, 1].
+Coefficients = dict[str, Tensor]
+SLOTS = ("gating", "location", "shape")
 Designs = Sequence[Tensor | None]  # [rows, columns] for the gating, the location and the shape
 _CHUNK = 16_384  # rows worked on at once, which then stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Term:
+    """The sum over some rows of weight * log sum_j exp(logit_j) P_j(interval).
+
+    `rows` gives each row's place in `interval`, if that holds distinct values. A design is
+    [1 + columns, rows], for each slot. `latent` terms are those whose labels the E-step fills in.
+    """
+
+    interval: Interval | None
+    rows: Tensor | None
+    weight: Tensor
+    designs: list[Tensor]
+    latent: bool
+
+    def _linear(self, given: Coefficients, slot: int) -> Tensor:
+        matrix, design = given[SLOTS[slot]].T, self.designs[slot]
+        return matrix if len(design) == 1 else matrix @ design
+
+    def masses(self, given: Coefficients, derivatives: bool = False) -> Masses:
+        """Each expert's log-mass on each value."""
+        if self.interval is None:
+            return Masses(self.weight.new_zeros(1, len(self.weight)))
+        experts = [self._linear(given, 1), self._linear(given, 2), given["power"][0, 0]]
+        return masses(self.interval, experts, derivatives)
+
+    def total(self, given: Coefficients) -> Tensor:
+        """The term's value."""
+        joint = self._linear(given, 0) + self.by_row(self.masses(given).log)
+        return joint.logsumexp(0) @ self.weight
+
+    def memberships(self, given: Coefficients, found: Masses) -> tuple[Tensor, Tensor]:
+        """The term's value, and the chance of each expert for each row (eq. 4.6)."""
+        joint = self._linear(given, 0) + self.by_row(found.log)
+        largest = joint.amax(0)
+        odds = joint.sub_(largest).exp_()
+        sums = odds.sum(0)
+        return (largest + sums.log()) @ self.weight, odds.div_(sums)
+
+    def by_row(self, values: Tensor) -> Tensor:
+        """[experts, values] spread out to [experts, rows]."""
+        return values if self.rows is None else values.gather(1, self.rows.expand(len(values), -1))
+
+    def by_value(self, rows: Tensor) -> Tensor:
+        """[experts, rows] summed to [experts, values]."""
+        if self.rows is None or self.interval is None:
+            return rows
+        return rows.new_zeros(len(rows), len(self.interval.lower)).index_add_(1, self.rows, rows)
 
 
 def in_unit(seen: Observations, unit: float) -> Observations:
@@ -24,8 +76,14 @@ def in_unit(seen: Observations, unit: float) -> Observations:
     return replace(seen, value=convert(seen.value), window=convert(seen.window))
 
 
-def terms_of(seen: Observations, designs: Designs, bin_width: float = 0.0) -> list[Term]:
-    """The terms of the likelihood. With `bin_width`, values that close in logs are merged."""
+def bin_width(seen: Observations) -> float:
+    """A twentieth of the standard deviation of the logs of the values."""
+    logs, share = seen.typical.clamp(min=1e-12).log(), seen.weight / seen.weight.sum()
+    return max(float(share @ (logs - share @ logs) ** 2) ** 0.5 / 20, 1e-6)
+
+
+def terms_of(seen: Observations, designs: Designs, width: float = 0.0) -> list[Term]:
+    """The terms of the likelihood. With `width`, values that close in logs are merged."""
     everyone = torch.arange(len(seen), device=seen.weight.device)
     exact = seen.value.lower == seen.value.upper
     free = (seen.window.lower == -math.inf) & (seen.window.upper == math.inf)
@@ -43,8 +101,8 @@ def terms_of(seen: Observations, designs: Designs, bin_width: float = 0.0) -> li
         for chunk in members.split(8 * _CHUNK if whole_at_once else _CHUNK) if len(members) else ():
             weight, rows = sign * seen.weight[chunk], None
             interval = whole and Interval.of(whole.lower[chunk], whole.upper[chunk])
-            if interval and shared and (constant or bin_width or interval.form != "points"):
-                interval, rows = _distinct(interval, weight, bin_width)
+            if interval and shared and (constant or width or interval.form != "points"):
+                interval, rows = _distinct(interval, weight, width)
             if constant:
                 weight = weight.sum()[None] if rows is None else torch.bincount(rows, weight)
                 rows = None
@@ -54,13 +112,13 @@ def terms_of(seen: Observations, designs: Designs, bin_width: float = 0.0) -> li
     return terms
 
 
-def _distinct(interval: Interval, weight: Tensor, bin_width: float) -> tuple[Interval, Tensor]:
+def _distinct(interval: Interval, weight: Tensor, width: float) -> tuple[Interval, Tensor]:
     ends = interval.lower, interval.upper
-    if not bin_width:
+    if not width:
         first, rows = distinct_rows(*ends)
         return interval[first], rows
     # The offset keeps round numbers off the edges of the bins.
-    _, rows = distinct_rows(*((end.clamp(min=0).log() / bin_width + 0.37).floor() for end in ends))
+    _, rows = distinct_rows(*((end.clamp(min=0).log() / width + 0.37).floor() for end in ends))
     lower, upper = (
         torch.bincount(rows, weight * end) / torch.bincount(rows, weight) for end in ends
     )
