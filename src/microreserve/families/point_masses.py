@@ -152,28 +152,27 @@ class PointMasses(Family):
         start = {MASS: self._choice.start(choices)[MASS][None]}
         choice = self._choice.fit_from(choices, designs, start)
         coefficients = {**body.coefficients, **choice.coefficients}
-        if family._tied(seen, body):
-            likelihood = LinearLikelihood(family, seen, designs)
-            apart = float(likelihood.log_likelihood(coefficients))
-            together = Family.fit_from(family, seen, designs, coefficients)
-            if getattr(self.base, "fitter", None) == "em":
-                note = (
-                    "Windows or ranges tie the point masses to the rest: Newton's method finished."
-                )
-                together = replace(together, notes=(*together.notes, note))
-            return together.after(replace(body, em_log_likelihood=apart))
-        by_em = body.em_log_likelihood
-        return replace(
+        tied, total = family._tied(seen, body), body.log_likelihood + choice.log_likelihood
+        if tied:
+            total = float(LinearLikelihood(family, seen, designs).log_likelihood(coefficients))
+        added, by_em = total - body.log_likelihood, body.em_log_likelihood
+        apart = replace(
             body,
             family=family,
             coefficients=coefficients,
-            log_likelihood=body.log_likelihood + choice.log_likelihood,
+            log_likelihood=total,
             weight=choice.weight,
             converged=body.converged and choice.converged,
             notes=body.notes + choice.notes,
             history=tuple(value + choice.history[-1] for value in body.history),
-            em_log_likelihood=None if by_em is None else by_em + choice.log_likelihood,
+            em_log_likelihood=None if by_em is None else by_em + added,
         )
+        if not tied:
+            return apart
+        fit = Family.fit_from(family, seen, designs, coefficients).after(apart)
+        note = "Windows or ranges tie the point masses to the rest, so Newton's method finished."
+        alone = getattr(self.base, "fitter", None) == "em"
+        return replace(fit, notes=(*fit.notes, *[note] * alone), tried=body.tried)
 
     def _tied(self, seen: Observations, body: Fit) -> bool:
         """Whether some row is truncated, or may or may not be on a point mass."""

@@ -130,7 +130,7 @@ class ECME:
         return run_em(step, start, tolerance=tolerance, iterations=iterations)
 
     def polish(self, start: Tensor, loss: Objective | None = None) -> Ascent:
-        """Newton's method; with `loss`, on that form of the likelihood, which may have no floors."""
+        """Newton's method; with `loss`, on that form of the likelihood, which has no floors."""
         settings: dict[str, Any] = {"tolerance": 1e-4, "longest_step": 3}
         if loss is None:
             return newton(self.log_likelihood, start, self.derivatives, **settings)
