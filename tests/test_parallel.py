@@ -41,7 +41,7 @@ def test_a_worker_that_dies_is_a_failed_fit():
 def test_errors_come_through():
     with pytest.raises(ZeroDivisionError):
         map_jobs(lambda each: 1 / each, [1, 0])
-    with pytest.raises(InputError, match="jobs must be"):
+    with pytest.raises(InputError, match="`jobs` must be"):
         map_jobs(abs, [1], jobs=0)
     assert map_jobs(abs, [], jobs=-1) == []
 

@@ -17,6 +17,7 @@ from microreserve.errors import (
     MicroreserveWarning,
     at_command,
     command_wording,
+    setting,
 )
 
 Item = TypeVar("Item")
@@ -43,7 +44,9 @@ def map_jobs(
     job ends.
     """
     if jobs < 1 and jobs != -1:
-        raise InputError(f"jobs must be 1 or more, or -1 for one on each core, not {jobs}.")
+        raise InputError(
+            f"{setting('jobs')} must be 1 or more, or -1 for one on each core, not {jobs}."
+        )
     families = _own_families() if scheduler or jobs != 1 else {}
     job = partial(_alone, function, in_force(), at_command(), families)
     numbered = list(enumerate(items))

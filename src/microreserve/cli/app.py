@@ -96,8 +96,9 @@ def _other_keys(schema: type[BaseConfig]) -> str:
 def _option(place: str, schema: type[BaseConfig], key: str, flag: Flag) -> Parameter:
     field = schema.model_fields[key]
     default = field.default.get(flag.key) if flag.key else field.default
+    hidden = key in schema.unlisted
     if field.annotation is bool:
-        return _parameter(place, bool, flag)
+        return _parameter(place, bool, flag, hidden=hidden)
     # A list of numbers is given once, with commas, and its metavar shows that.
     repeatable = schema.holds(key, tuple) and "," not in flag.metavar
     if isinstance(default, tuple):
@@ -105,13 +106,15 @@ def _option(place: str, schema: type[BaseConfig], key: str, flag: Flag) -> Param
     note = "  [required]" if field.is_required() else f"  [default: {default}]"
     if default in (None, ""):
         note = ""
-    return _parameter(place, list[str] if repeatable else str, flag, note)
+    return _parameter(place, list[str] if repeatable else str, flag, note, hidden)
 
 
-def _parameter(place: str, kind: Any, flag: Flag, note: str = "") -> Parameter:
+def _parameter(
+    place: str, kind: Any, flag: Flag, note: str = "", hidden: bool = False
+) -> Parameter:
     shown: dict[str, Any] = {"metavar": flag.metavar or None, "help": flag.help + note}
     if flag.name:
-        default = typer.Option(None, flag.name, show_default=False, **shown)
+        default = typer.Option(None, flag.name, show_default=False, hidden=hidden, **shown)
     else:
         default = typer.Argument(None, show_default=False, **shown)
     return Parameter(place, Parameter.KEYWORD_ONLY, default=default, annotation=kind)

@@ -25,6 +25,8 @@ class Config(Distributing, Ranging, Segmenting, Featuring, Observing):
     categorical. BIC chooses the number of clusters, and checks each lognormal against a Gaussian.
     """
 
+    unlisted = ("hidden", "date_format")
+
     family: Settings = marked(
         {"name": "gamma"},
         Maker(_split_family),

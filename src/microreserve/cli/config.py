@@ -134,6 +134,8 @@ class BaseConfig(BaseModel):
     )
     # The files that are looked for in --out before the fit, so as not to refuse after it.
     outputs: ClassVar[tuple[str, ...]] = ("report.html", "model.ckpt")
+    # Keys whose options are still taken, but do not apply and so are left out of --help.
+    unlisted: ClassVar[tuple[str, ...]] = ()
 
     out: Annotated[Path, AfterValidator(Path.expanduser)] = option(
         None, "--out", "DIR", "The folder for the results.  [default: results/COMMAND]"

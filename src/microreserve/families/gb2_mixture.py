@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from microreserve.distributions import Observations, gb2
 from microreserve.distributions.mixture import Mixture
-from microreserve.errors import InputError
+from microreserve.errors import InputError, setting
 from microreserve.families.base import Family, Fit, Output, Tensors
 from microreserve.families.gb2 import GB2
 from microreserve.families.linear import LinearLikelihood
@@ -146,8 +146,9 @@ class GB2Mixture(Family):
         notes = heavy_tail(self.name, law.tail_index)
         low, high = law.components[0].icdf(law.tensor([[0.25], [0.75]]))
         if (high < 1.01 * low).any():
+            masses = setting("point_masses", flag="--set family.point_masses")
             notes += (
                 "A group of the gb2-mixture fit has closed in on one value. If that is a fixed "
-                "settlement, name it in family.point_masses.",
+                f"settlement, name it in {masses}.",
             )
         return notes

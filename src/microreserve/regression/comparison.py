@@ -12,7 +12,7 @@ import pandas as pd
 
 from microreserve.data.table import announce
 from microreserve.distributions import log_likelihood
-from microreserve.errors import FitError, InputError, MicroreserveWarning, unknown
+from microreserve.errors import FitError, InputError, MicroreserveWarning, setting, unknown
 from microreserve.families import Family, get_family
 from microreserve.families.point_masses import with_point_masses
 from microreserve.fitters.seeds import own_stream
@@ -70,8 +70,8 @@ def compare(
     if len({each.pop("atoms") for each in fitted}) > 1:
         raise InputError(
             "These likelihoods cannot be compared: some models give a value a probability where "
-            "others give it a density. Give all the same point_masses, and keep counts apart "
-            "(or pass whole_days=True)."
+            "others give it a density. Give all the same point masses, and keep counts apart "
+            f"(or pass {setting('whole_days', True)})."
         )
     if held_out is not None:
         best = max(fitted, key=lambda each: each["held_out"])["rows"]

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from microreserve.data.files.columns import find_column
-from microreserve.errors import InputError, unknown
+from microreserve.errors import InputError, setting, unknown
 from microreserve.families import Family
 from microreserve.families.point_masses import PointMasses, with_point_masses
 from microreserve.nn.design import Names, too_wide
@@ -50,7 +50,9 @@ class Plan:
         if self.select_order not in ORDERS:
             raise unknown("select_order", self.select_order, ORDERS)
         if self.select_order != "joint" and not self.select:
-            raise InputError('select_order needs a criterion: set select to "aic" or "bic".')
+            raise InputError(
+                f"{setting('select_order')} needs a criterion, such as {setting('select', 'aic')}."
+            )
         rows = Rows.of(table, observed.columns)
         target = find_column(rows.frame, observed.target)
         if any(find_column(rows.frame, x) == target for each in self.names.values() for x in each):

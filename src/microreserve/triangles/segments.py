@@ -188,7 +188,9 @@ class TriangleSet(Estimator):
     def _stack(self, tables: Mapping[Key, pd.DataFrame]) -> pd.DataFrame:
         """The tables one below the other, after the columns that name their triangles."""
         for name in set(self.by_) & set(next(iter(tables.values()))):
-            raise InputError(f'The results have their own column "{name}". Rename that of --by.')
+            raise InputError(
+                f'The results have their own column "{name}". Rename that of {setting("by")}.'
+            )
         stacked = pd.concat(tables.values(), ignore_index=True)
         keys = [key for key, table in tables.items() for _ in range(len(table))]
         return pd.DataFrame(keys, columns=self.by_).join(stacked)

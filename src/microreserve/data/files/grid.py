@@ -83,7 +83,7 @@ class Grid:
         lacking = [(option, name) for option, name in named if not matching(self.frame, name)]
         if not lacking:
             return
-        options = [setting(option.lstrip("-").replace("-", "_")) for option, _ in lacking if option]
+        options = [setting(option) for option, _ in lacking if option]
         mend = f"Name the column{'s' * (len(options) > 1)} with {' and '.join(options)}."
         if 2 * sum(map(is_value, self.frame.columns)) >= self.frame.shape[1]:
             mend = "If these are values, add a header row that names the columns."

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from microreserve.errors import FitError, setting
+from microreserve.errors import FitError, setting, worded
 from microreserve.fitters.ascent import Ascent
 from microreserve.nn.inference import criteria
 from microreserve.progress import progress
@@ -69,9 +69,10 @@ def choose(
         most = setting("max_components")
         notes.append(f"BIC is lowest at {count} clusters, the most tried: raise {most}.")
     if plain := [f'"{name}"' for name in joints[0].covariates.lognormal if name not in logged]:
+        keep = worded("choose_transform=False", "--set choose_transform=false")
         notes.append(
             f"BIC prefers a Gaussian law to a lognormal one for {', '.join(plain)}, so that is "
-            "used. Set choose_transform to false to keep the lognormal."
+            f"used. To keep the lognormal, pass {keep}."
         )
     table["gap"] = table["bic"] - table["bic"].min()
     table = table.sort_values("bic", kind="stable", ignore_index=True)
@@ -81,7 +82,8 @@ def choose(
 def _refusal(row: dict[str, Any]) -> str:
     fault, mend = row["notes"].rstrip("."), "Try fewer clusters or features, or more starts."
     if "one value of the target" in fault:
-        mend = "If that is a fixed settlement, name it in family.point_masses."
+        masses = setting("point_masses", flag="--set family.point_masses")
+        mend = f"If that is a fixed settlement, name it in {masses}."
     elif "one value of" in fault:
-        mend = "Make that feature categorical, or set covariance to shared."
+        mend = f"Make that feature categorical, or pass {setting('covariance', 'shared')}."
     return f"No start gave a sound fit with {row['components']} clusters: {fault}. {mend}"
