@@ -11,8 +11,9 @@ from microreserve.data.files.columns import counted
 from microreserve.data.files.dates import parse_date
 from microreserve.data.files.grid import Grid, Source, read_grid
 from microreserve.data.files.resolution import PERIODS
-from microreserve.data.listing import Listing, accidents_before, reports_before
+from microreserve.data.listing import Listing
 from microreserve.data.records import Records
+from microreserve.data.span import accidents_before, reports_before
 from microreserve.data.table import announce, listed
 from microreserve.errors import setting
 

@@ -9,7 +9,7 @@ import pandas as pd
 from microreserve.data.files.columns import counted, fold, matching, quoted
 from microreserve.data.files.dates import possible
 from microreserve.data.files.grid import Grid
-from microreserve.data.files.resolution import heaping, precedes
+from microreserve.data.files.resolution import precedes
 from microreserve.data.limits import check
 from microreserve.data.records import (
     Sieve,
@@ -22,7 +22,15 @@ from microreserve.data.records import (
 )
 from microreserve.data.repeats import Repeats, claim_numbers, row_dates
 from microreserve.data.rows import Rows, check_counts, check_repeats, has_claim_numbers
-from microreserve.data.span import bulk, placeholders, report_cut
+from microreserve.data.span import (
+    accidents_before,
+    bulk,
+    coarseness,
+    placeholders,
+    report_cut,
+    reports_before,
+    strays,
+)
 from microreserve.errors import InputError, setting
 
 _NAT = np.datetime64("NaT", "D")
@@ -253,8 +261,8 @@ class Listing:
         """The claims, after a last look at their dates."""
         grid, kept = self.grid, self.kept
         accidents, reports = self.accidents[kept], self.reports[kept]
-        grid.notes += _coarseness(self.dated, [accidents, reports], self.dates.resolution)
-        grid.notes += _strays(grid, np.flatnonzero(kept), accidents, reports)
+        grid.notes += coarseness(self.dated, [accidents, reports], self.dates.resolution)
+        grid.notes += strays(grid, np.flatnonzero(kept), accidents, reports)
         dates = {
             "accident_date": timestamps(self.accidents),
             "report_date": timestamps(self.reports),
@@ -266,54 +274,3 @@ class Listing:
         roles = dict.fromkeys(_RESERVED) | self.columns | same
         own = [name for name in self.spared if name not in _RESERVED]
         return assemble(grid, roles, dates | self.values, [*self.categorical, *numbered], kept, own)
-
-
-def accidents_before(days: np.ndarray, since: pd.Timestamp, period: str, name: str) -> np.ndarray:
-    """Which accidents are before a date, unless all are."""
-    return _before(days, since, period, f"{name} has no accident", "since")
-
-
-def reports_before(days: np.ndarray, since: pd.Timestamp, period: str, name: str) -> np.ndarray:
-    """Which reports are before a date, unless all are."""
-    return _before(days, since, period, f"{name} has no report", "reported_since")
-
-
-def _before(days: np.ndarray, since: pd.Timestamp, period: str, none: str, option: str) -> Any:
-    start = np.array([since.date()], "M8[D]")
-    early = precedes(days, start, period.replace("week", "day")) & possible(days)
-    if early.any() and not (possible(days) & ~early).any():
-        raise InputError(
-            f"{none} from {since:%Y-%m-%d} on: the last is on {days[early].max()}. "
-            f"Pass an earlier {setting(option)}."
-        )
-    return early
-
-
-def _strays(grid: Grid, rows: np.ndarray, accidents: np.ndarray, reports: np.ndarray) -> list[str]:
-    notes = []
-    if (usual := bulk(accidents, years=10)) and accidents.min() < usual[0]:
-        notes.append(
-            f"{grid.place(rows[accidents.argmin()])}: the accident on {accidents.min()} is over "
-            f"ten years before the rest, which start on {usual[0]}. If it is a slip, correct it "
-            f"or pass {setting('since', str(usual[0]))}."
-        )
-    if (usual := bulk(reports)) and reports.max() > usual[1]:
-        notes.append(
-            f"{grid.place(rows[reports.argmax()])}: the report on {reports.max()} is over a year "
-            f"after the rest, which end on {usual[1]}. If it is a slip, correct it or pass "
-            f"{setting('valuation')}."
-        )
-    return notes
-
-
-def _coarseness(columns: list[str], dates: list[np.ndarray], resolution: list[str]) -> list[str]:
-    notes = []
-    for column, days, period in zip(columns, dates, resolution, strict=True):
-        if period != "day":
-            notes.append(f'"{column}" gives only the {period}, and is not taken as an exact day.')
-        elif heap := heaping(days):
-            notes.append(
-                f'{heap[0]:.0%} of "{column}" falls on {heap[1]} of a month. These are taken as '
-                "exact days; if they stand for whole months, write the whole column as months."
-            )
-    return notes

@@ -1,4 +1,4 @@
-"""Where a listing's dates begin and end: placeholders, strays, and a cut by report date."""
+"""A listing's dates as a whole: placeholders, strays, a cut by report date, and their grain."""
 
 from typing import Any
 
@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from microreserve.data.files.dates import possible
-from microreserve.data.files.resolution import tally
+from microreserve.data.files.grid import Grid
+from microreserve.data.files.resolution import heaping, precedes, tally
+from microreserve.errors import InputError, setting
 
 _YEAR = np.timedelta64(366, "D")
 _FEW = 0.05  # the largest share of rows that can be strays
@@ -106,3 +108,56 @@ def _most_lacking(happened: Any, reported: Any, counts: np.ndarray) -> tuple[int
     due = np.convolve(np.diff(accidents_before)[: len(lags)], shorter[lags] / shorter[-1])[starts]
     lacking = due - _STRAY * reports_before[starts]
     return int(starts[lacking.argmax()]), lacking.max()
+
+
+def accidents_before(days: np.ndarray, since: pd.Timestamp, period: str, name: str) -> np.ndarray:
+    """Which accidents are before a date, unless all are."""
+    return _before(days, since, period, f"{name} has no accident", "since")
+
+
+def reports_before(days: np.ndarray, since: pd.Timestamp, period: str, name: str) -> np.ndarray:
+    """Which reports are before a date, unless all are."""
+    return _before(days, since, period, f"{name} has no report", "reported_since")
+
+
+def _before(days: np.ndarray, since: pd.Timestamp, period: str, none: str, option: str) -> Any:
+    start = np.array([since.date()], "M8[D]")
+    early = precedes(days, start, period.replace("week", "day")) & possible(days)
+    if early.any() and not (possible(days) & ~early).any():
+        raise InputError(
+            f"{none} from {since:%Y-%m-%d} on: the last is on {days[early].max()}. "
+            f"Pass an earlier {setting(option)}."
+        )
+    return early
+
+
+def strays(grid: Grid, rows: np.ndarray, accidents: np.ndarray, reports: np.ndarray) -> list[str]:
+    """Notes on a lone first accident or last report, which would stretch the history."""
+    notes = []
+    if (usual := bulk(accidents, years=10)) and accidents.min() < usual[0]:
+        notes.append(
+            f"{grid.place(rows[accidents.argmin()])}: the accident on {accidents.min()} is over "
+            f"ten years before the rest, which start on {usual[0]}. If it is a slip, correct it "
+            f"or pass {setting('since', str(usual[0]))}."
+        )
+    if (usual := bulk(reports)) and reports.max() > usual[1]:
+        notes.append(
+            f"{grid.place(rows[reports.argmax()])}: the report on {reports.max()} is over a year "
+            f"after the rest, which end on {usual[1]}. If it is a slip, correct it or pass "
+            f"{setting('valuation')}."
+        )
+    return notes
+
+
+def coarseness(columns: list[str], dates: list[np.ndarray], resolution: list[str]) -> list[str]:
+    """Notes on dates that give only a period, or that heap on one day of the month."""
+    notes = []
+    for column, days, period in zip(columns, dates, resolution, strict=True):
+        if period != "day":
+            notes.append(f'"{column}" gives only the {period}, and is not taken as an exact day.')
+        elif heap := heaping(days):
+            notes.append(
+                f'{heap[0]:.0%} of "{column}" falls on {heap[1]} of a month. These are taken as '
+                "exact days; if they stand for whole months, write the whole column as months."
+            )
+    return notes
