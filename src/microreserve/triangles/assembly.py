@@ -1,20 +1,24 @@
 """One triangle from its cells and their calendar."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
 from microreserve.data.files.columns import counted
+from microreserve.data.files.dates import parse_date
 from microreserve.data.limits import check
-from microreserve.data.triangle.calendar import Calendar
+from microreserve.data.triangle.calendar import SLACK, Calendar
 from microreserve.data.triangle.cells import Cells
-from microreserve.data.triangle.labels import day_of
-from microreserve.data.triangle.titles import says_incremental, says_measure
+from microreserve.data.triangle.labels import day_of, month_number
+from microreserve.data.triangle.titles import says_incremental, says_measure, stated_date
 from microreserve.errors import InputError, setting, worded
 from microreserve.triangles.increments import (
     accumulate,
     before_records,
     dies_away,
     may_be_increments,
+    never_falls,
 )
 from microreserve.triangles.triangle import Triangle
 
@@ -32,9 +36,13 @@ def assemble(
     frame: pd.DataFrame,
     calendar: Calendar,
     incremental: bool | None,
+    firm: bool,
     notes: list[str],
 ) -> Triangle:
-    """The triangle of `frame`, one group of the `cells`. What to tell the user joins `notes`."""
+    """The triangle of `frame`, one group of the `cells`. What to tell the user joins `notes`.
+
+    `incremental` is `firm` if the user or the column's name says so, and not only a title.
+    """
     if calendar.part < 1 and calendar.first_age not in (None, calendar.step):
         raise InputError(
             f"The last diagonal covers part of its period, and the ages start at "
@@ -43,9 +51,7 @@ def assemble(
         )
     tables = _Tables(cells, frame, calendar, notes)
     measure = says_measure(cells.headers["value"]) or says_measure(cells.title)
-    values = tables.of("value")
-    if incremental is None and (dies_away if measure == "incurred" else may_be_increments)(values):
-        raise InputError(f"Many values fall with development. {either_kind()}")
+    _check_kind(tables.of("value"), incremental, measure, firm, notes)
     paid = tables.cumulative("value", bool(incremental))
     incurred = None
     if "incurred" in frame:
@@ -71,6 +77,8 @@ def assemble(
         None if incurred is None else incurred[kept],
         _of_origins(frame, "loss_ratio", origins),
     )
+    _check_last_diagonal(triangle)
+    _check_title_date(cells, calendar, notes)
     kind = f"{'Incremental' if incremental else 'Cumulative'} {measure or 'values'}"
     end = calendar.evaluation
     triangle._describe(kind, None if end is None else day_of(end))
@@ -82,6 +90,47 @@ def assemble(
             * (calendar.origin_months == 12 and not calendar.dated)
         )
     return triangle
+
+
+def _check_kind(
+    values: np.ndarray, incremental: bool | None, measure: str | None, firm: bool, notes: list[str]
+) -> None:
+    """Refuse values that may be of either kind, or that belie their title."""
+    if incremental is None:
+        if dies_away(values) if measure == "incurred" else may_be_increments(values):
+            raise InputError(f"Many values fall with development. {either_kind()}")
+    elif never_falls(values) if incremental else dies_away(values):
+        kinds = ("cumulative", "incremental")
+        doubt = (
+            f"The values are said to be {kinds[incremental]}, but look {kinds[not incremental]}."
+        )
+        if not firm:
+            raise InputError(f"{doubt} {either_kind()}")
+        notes.append(doubt)
+
+
+def _check_last_diagonal(triangle: Triangle) -> None:
+    """Increments worked out from a cumulative table take its blank future for a fall to 0."""
+    peak = np.nanmax(np.abs(triangle.cumulative), axis=1)
+    gone = (np.abs(triangle.latest) < 1e-9 * peak).sum()
+    if gone > max(1, len(peak) / 2):
+        raise InputError(
+            "Most origins fall back to 0 on the last diagonal. If that is the future, blank it."
+        )
+
+
+def _check_title_date(cells: Cells, calendar: Calendar, notes: list[str]) -> None:
+    """Warn if the title dates the table within what was read as a whole last diagonal."""
+    end, stated = calendar.evaluation, stated_date(f"{cells.headers['value']}, {cells.title}")
+    if end is None or stated is None or calendar.dated or calendar.step is None:
+        return
+    with suppress(InputError):
+        day = parse_date(stated, "The title's date")
+        if end - calendar.step + SLACK < month_number(day) < end - SLACK:
+            notes.append(
+                f"The title says {stated}, but the last diagonal was read as whole, to "
+                f"{day_of(end):%Y-%m-%d}. If it is not, give {setting('valuation', day)}."
+            )
 
 
 class _Tables:

@@ -15,7 +15,7 @@ from microreserve.data.files.columns import labels
 from microreserve.data.files.dates import parse_date
 from microreserve.data.limits import check
 from microreserve.data.triangle.labels import origin_periods
-from microreserve.errors import InputError, MicroreserveWarning, setting
+from microreserve.errors import InputError, MicroreserveWarning, setting, worded
 from microreserve.triangles.increments import accumulate, before_records
 
 if TYPE_CHECKING:
@@ -135,10 +135,12 @@ def _counted(
         first = frame["accident_date"].min()
         lacking = (first - starts[0]) / (starts[1] - starts[0])
         if lacking > _SHORT and (1 - lacking) ** (row == 0).sum() < _CHANCE:
+            origin = f"{starts[0]:%Y-%m-%d}"
+            option = worded(f'exclude=[("{origin}", 1)]', f"--exclude {':'.join([*key, origin])}:1")
             _warn(
                 f"{name}The accidents start on {first:%Y-%m-%d}, so the first origin is short, by "
                 f"{lacking:.0%}. Its claims are younger than their ages say, which distorts the "
-                f"first factor. Leave it out with {setting('since', starts[1])}."
+                f"first factor. Leave that link ratio out with {option}."
             )
     ages = step * np.arange(1, cells.shape[1] + 1)
     return {"cumulative": cells, "origins": list(starts.strftime("%Y-%m-%d")), "ages": ages}

@@ -25,6 +25,12 @@ def dies_away(table: np.ndarray) -> bool:
     return _end_over_peak(table) < 0.5
 
 
+def never_falls(table: np.ndarray) -> bool:
+    """Whether the values rise too steadily to be increments."""
+    steps = np.diff(table, axis=1)
+    return bool(table.shape[1] > 4 and (steps > 0).sum() >= 10 and not (steps < 0).any())
+
+
 def _end_over_peak(table: np.ndarray) -> float:
     pattern = np.cumprod(np.append(1.0, development_factors(table)))
     return float(pattern[-1] / pattern.max())

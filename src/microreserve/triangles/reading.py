@@ -80,11 +80,13 @@ def read_triangle(
         given = _as_payments(cells, given)
     groups = dict(list(cells.frame.groupby(cells.keys, sort=False))) if by else {(): cells.frame}
     groups = {key: _marked_live(frame) for key, frame in groups.items()}
+    named = not cells.wide and says_incremental(cells.headers["value"]) is not None
+    firm = incremental is not None or named or given.payments
     triangles, notes = {}, cells.grid.notes
     for key, calendar in _calendars(cells, groups, given).items():
         own = list(calendar.notes)
         with _naming(cells, key):
-            triangles[key] = assemble(cells, groups[key], calendar, given.incremental, own)
+            triangles[key] = assemble(cells, groups[key], calendar, given.incremental, firm, own)
         notes += [f"{', '.join(key)}: {note}" if key else note for note in own]
     for note in dict.fromkeys(notes):
         warnings.warn(note, MicroreserveWarning, stacklevel=2)

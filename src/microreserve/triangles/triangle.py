@@ -346,6 +346,11 @@ class Triangle:
                     f"There is no origin between {self.origins[origin]} and "
                     f"{self.origins[origin + 1]}, and so no reserve for one."
                 )
+        for origin in np.flatnonzero((self.latest == 0) & (self.cumulative > 0).any(axis=1))[:1]:
+            doubts.append(
+                f"Origin {self.origins[origin]} falls back to 0. If that stands for no value, "
+                "leave the cell blank."
+            )
         if self.last_period == 1 and self._begun[-1] < 1 and origin_periods(self.origins):
             doubts.append(
                 f"Only {self._begun[-1]:.0%} of origin {self.origins[-1]} has passed. The factors "

@@ -6,11 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from microreserve.data.triangle.calendar import SLACK, STEPS, Calendar, Given
-from microreserve.data.triangle.labels import (
-    Periods,
-    day_of,
-)
+from microreserve.data.triangle.calendar import SLACK, STEPS, Calendar, Given, within_reach
+from microreserve.data.triangle.labels import Periods, day_of
 from microreserve.errors import InputError, setting
 
 _STAGGERS = (1, 2, 3, 4, 6, 12)  # the developments that an origin period may have
@@ -44,6 +41,7 @@ def by_age(
     offsets = stagger * places
     last = _last_diagonal(frame, row, column, offsets, given.incremental)
     filled = bool((frame["value"].notna() & (offsets[row] + column > last)).any())
+    column = within_reach(frame, column, given)
     calendar = Calendar(
         origins, row, column, offsets, last, part, step, first_age or step, is_filled=filled
     )
@@ -93,14 +91,8 @@ def _columns(
     column = -((regular[0] - age) // step)
     least = column[live | (on_grid & (age > 0) & frame["value"].notna().to_numpy())].min()
     first = int(regular[0] + step * least) or step
-    known = step in STEPS
-    column = np.where(live | on_grid, column - least, -1)
-    return (
-        column,
-        step if known else None,
-        first if known else None,
-        max(parts, default=step) / step,
-    )
+    column, part = np.where(live | on_grid, column - least, -1), max(parts, default=step) / step
+    return (column, step, first, part) if step in STEPS else (column, None, None, part)
 
 
 def _stagger(places: np.ndarray, row: np.ndarray, column: np.ndarray, staggers: list[int]) -> int:
@@ -129,11 +121,10 @@ def _last_diagonal(
     if incremental and not filled:
         return diagonal[written].max()
     youngest = offsets[row[live].max()]
-    ahead = frame["value"][written & (diagonal >= youngest)].groupby(
-        row[written & (diagonal >= youngest)]
-    )
-    if filled and not incremental and live[written].all() and (ahead.nunique() == 1).all():
-        return youngest if len(offsets) > 2 else diagonal[live].max()
+    ahead = written & (diagonal >= youngest)
+    copied = (frame["value"][ahead].groupby(row[ahead]).nunique() == 1).all()
+    if filled and copied and not incremental and live[written].all() and len(offsets) > 2:
+        return youngest
     return diagonal[live].max()
 
 
@@ -145,19 +136,24 @@ def _aligned(calendar: Calendar, periods: Periods, given: Given) -> Calendar:
     if given.year_end is not None:
         shift = next((x for x in periods.shifts if end + x > now - SLACK), periods.shifts[-1])
         return replace(calendar, first_end=(calendar.first_end or 0) + shift)
-    shift, usual = (
-        round(now - end),
-        now < end + SLACK and abs(math.remainder(now - end, step)) < SLACK,
-    )
-    if not usual and (shift not in periods.shifts or abs(now - end - shift) > SLACK):
+    # The valuation ends the last diagonal, or an earlier one if the years are the usual ones.
+    usual = periods.shifts if len(periods.shifts) == 2 else [0]
+    earlier = [x for x in usual if now < end + x and _divides(step, now - end - x)]
+    last = [x for x in periods.shifts if abs(now - end - x) < SLACK]
+    yearly = [x for x in earlier if _divides(periods.months, now - end - x)]
+    if len({*last, *earlier}) > 1 or not (last or yearly):
         raise InputError(
-            f'"{calendar.origins[-1]}" does not say when that origin ends, and so how much of the '
-            f"last diagonal lies before {day_of(now):%Y-%m-%d}. Give {setting('year_end')}."
+            f'"{calendar.origins[-1]}" does not say when that origin ends, and so which cells lie '
+            f"before {day_of(now):%Y-%m-%d}. Give {setting('year_end')}."
         )
-    shift = 0 if usual else shift
+    shift = (last or yearly)[0]
     month = day_of(periods.starts.astype(int)[0] + periods.months + shift)
     note = (
         f'"{calendar.origins[0]}" was taken to end in {month:%B %Y}, so that a whole diagonal '
         f"ends on the valuation date. If it does not, give {setting('year_end')}."
     )
     return replace(calendar, first_end=(calendar.first_end or 0) + shift, notes=[note])
+
+
+def _divides(step: int, months: float) -> bool:
+    return abs(math.remainder(months, step)) < SLACK

@@ -5,11 +5,19 @@ import math
 import numpy as np
 import pandas as pd
 
-from microreserve.data.triangle.calendar import SLACK, STEPS, Calendar, Given, refuse_early
+from microreserve.data.triangle.calendar import (
+    SLACK,
+    STEPS,
+    Calendar,
+    Given,
+    refuse_early,
+    slack,
+    within_reach,
+)
 from microreserve.data.triangle.labels import (
     Periods,
     is_date,
-    period_end,
+    period_ends,
 )
 from microreserve.errors import InputError, setting
 
@@ -19,9 +27,15 @@ def are_scattered(labels: pd.Series) -> bool:
     distinct = labels.unique()
     if not all(map(is_date, distinct)):
         return False
-    days = np.array([period_end(label)[0] for label in distinct])
-    usual = max((np.abs((days - day + 0.5) % 1 - 0.5) < SLACK).sum() for day in days[:100])
-    return bool(len(days) - usual > max(1, len(days) / 4))
+    days = np.sort(period_ends(list(distinct))[0])
+    usual = max((_distance(days - day, 1) < SLACK).sum() for day in days[:100])
+    yearly = (_distance(days[:-1] - days[0], 12) < slack(12)).all()
+    return bool(len(days) - usual > max(1, len(days) / 4)) and not yearly
+
+
+def _distance(months: np.ndarray, step: int) -> np.ndarray:
+    """From the nearest multiple of the step."""
+    return np.abs((months + step / 2) % step - step / 2)
 
 
 def by_date(
@@ -32,54 +46,63 @@ def by_date(
     periods: Periods,
     given: Given,
 ) -> Calendar:
-    """Cells whose developments are dates, months or quarters."""
-    (ends, lengths), live = evaluations, frame["live"].to_numpy()
+    """Cells whose developments are dates, months or quarters: their ends, and their lengths."""
+    (written, lengths), live = evaluations, frame["live"].to_numpy()
     starts = periods.starts.astype(int)
-    if given.payments:
-        return _by_payment(frame, origins, row, ends, periods, given)
-    opening = ((lengths == 0) & (ends % 1 > 0) & (ends % 1 < 0.04))[live].all()  # the 1st
-    ends = np.where(np.abs(ends - ends.round()) < SLACK, ends.round(), ends)
+    ends = np.where(_distance(written, 1) < SLACK, written.round(), written)
     dates = np.unique(ends[live])
     step, anchor = _rhythm(dates, min(given.usual_step or 12, periods.months))
-    if step > periods.months or (len(dates) > 1 and np.diff(dates).min() > periods.months + SLACK):
+    between = live & (_distance(ends - anchor, step) > slack(step)) & (ends < dates[-1])
+    if given.payments or (given.incremental and between.any()):
+        return _by_payment(frame, origins, row, written, periods, given)
+    if step > periods.months:
         raise InputError("The evaluations are further apart than the origins. Add the origins up.")
-    if opening and not periods.shifts:  # a period may go by its first day, or its last month's
-        if (ends - starts[row])[live].min() == 0:
-            ends, anchor, lengths = ends + step, anchor + step, lengths + step
-        elif (anchor + 1 - starts[0]) % step == 0 and step > 1:
-            ends, anchor = ends + 1, anchor + 1
+    dated = not (lengths[live] == step).all()
+    if _is_first(written[live]).all():
+        lead = _lead(anchor, (ends - starts[row])[live].min(), step, periods)
+        if lead == step or given.valuation is None or not _is_first(given.valuation):
+            ends, anchor, dated = ends + lead, anchor + lead, lead < step
+    whole, latest = _distance(ends - anchor, step) < slack(step), ends[live].max()
     steps = (ends - anchor) / step
-    whole = np.abs(steps - steps.round()) * step < SLACK
-    latest = ends[live].max()
-    notes = []
-    if (between := live & ~whole & (ends < latest)).any():
-        if given.incremental:
-            valuation = latest if given.valuation is None else given.valuation
-            return _by_payment(
-                frame, origins, row, ends, periods, given._replace(valuation=valuation)
-            )
-        notes.append(
-            f"The evaluation at {frame['development'][between].iloc[0]} lies between two "
-            f"diagonals, which are {step} months apart. It is left out, with any like it."
-        )
-    steps = np.where(whole, steps.round(), np.ceil(steps))
-    ages = anchor + step * steps - starts[row]
+    ages = anchor + step * np.where(whole, steps.round(), np.ceil(steps)) - starts[row]
     least = ages[live].min()
     shift = min(periods.shifts or [0], key=lambda x: (least - x <= 0, abs(least - x - step)))
-    refuse_early(frame, ages - shift <= 0)
+    refuse_early(frame, ages <= shift)
     placed = (ages > shift) & (ends <= latest) & (whole | (ends == latest))
     least = ages[placed & (live | frame["value"].notna().to_numpy())].min()
     column = np.where(placed, ((ages - least) / step).round(), -1).astype(int)
     offsets = (starts - starts[0]) / step
-    part = 1.0 if whole[ends == latest].all() else ((latest - anchor) / step) % 1
+    last = (offsets[row] + column)[live & placed].max()
+    part = 1.0 if whole[ends == latest].all() else steps[ends == latest][0] % 1
     return Calendar(
-        *(origins, row, column, offsets, (offsets[row] + column)[live & placed].max(), part, step),
-        first_age=max(math.floor(least - shift + 0.25), 1),
+        *(origins, row, within_reach(frame, column, given), offsets, last, part, step),
+        first_age=max(math.floor(least - shift + 0.25), 1),  # mid-July is age 6
         origin_months=periods.months,
-        first_end=starts[0] + least,
-        dated=not (lengths[live] == step).all(),
-        notes=notes,
+        first_end=latest - step * (last - 1 + part),
+        dated=dated,
+        notes=[
+            f"The evaluation at {label} lies between two diagonals, which are {step} months "
+            "apart. It is left out, with any like it."
+            for label in frame["development"][between][:1]
+        ],
     )
+
+
+def _is_first(times: np.ndarray | float) -> np.ndarray:
+    """Whether each is the first day of a month."""
+    return np.logical_and(times % 1 > 0, times % 1 < 1.5 / 31)
+
+
+def _lead(anchor: float, least: float, step: int, periods: Periods) -> int:
+    """The months from the first of a month to the end of the period that it stands for.
+
+    Mostly it is the day after that end. But 1 June is what a spreadsheet makes of "Jun-19", and
+    the date is the period's own first day if an origin has a value on the day that it starts.
+    """
+    if step > 1 and anchor % 3 == 2:
+        return 1
+    shifts = periods.shifts or [0]
+    return step * (least in shifts and least - step not in shifts)
 
 
 def _rhythm(dates: np.ndarray, usual: int) -> tuple[int, float]:
@@ -89,8 +112,8 @@ def _rhythm(dates: np.ndarray, usual: int) -> tuple[int, float]:
     step = max(spans, key=lambda step: spans[step]) if any(spans.values()) else usual
     if len(dates) == 2 and gaps[0] < usual and dates[0] % 12 == 0 < dates[1] % 12:
         step = usual
-    apart = np.abs((dates[:, None] - dates + step / 2) % step - step / 2)
-    return step, dates[(apart < SLACK).sum(axis=1).argmax()]
+    along = _distance(dates[:, None] - dates, step) < SLACK
+    return step, dates[along.sum(axis=1).argmax()]
 
 
 def _by_payment(
@@ -114,7 +137,7 @@ def _by_payment(
     starts = starts + max((shift for shift in periods.shifts if shift < first), default=0)
     refuse_early(frame, days <= starts[row])
     now = given.valuation
-    now = round(now) if 0 < now % 1 < 0.04 else now  # the 1st of a month stands for the day before
+    now = round(now) if _is_first(now) else now  # the 1st of a month stands for the day before
     column = np.where(days <= now, np.ceil((days - starts[row]) / step) - 1, -1).astype(int)
     periods_run = (now - starts[0]) / step
     last = math.ceil(periods_run) - 1

@@ -11,11 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from microreserve.data.triangle.labels import (
-    day_of,
-    is_relative,
-    origin_periods,
-)
+from microreserve.data.triangle.labels import day_of, is_relative, origin_periods
 from microreserve.errors import InputError, setting
 
 SLACK = 0.2  # months: books closed on 27 December, or dated 1 January, end the year
@@ -70,7 +66,19 @@ class Calendar:
         return bool(self.offsets[-1] + self.width - 1 <= self.last)
 
 
+def slack(step: int) -> float:
+    """The months by which an evaluation may miss its diagonal: three weeks, if they are yearly."""
+    return max(SLACK, step / 16)
+
+
+def within_reach(frame: pd.DataFrame, column: np.ndarray, given: Given) -> np.ndarray:
+    """The cells' columns, without those that only fill the table after every origin's end."""
+    counted = frame["value"].notna() & bool(given.incremental) | frame["live"]
+    return np.where(column <= column[counted].max(), column, -1)
+
+
 def refuse_early(frame: pd.DataFrame, early: np.ndarray) -> None:
+    """Refuse a value among the `early` cells, which are dated before their origin."""
     for _, cell in frame[early & frame["live"]].head(1).iterrows():
         raise InputError(
             f"Origin {cell['origin']} has a value at {cell['development']}, before it began. If "
@@ -89,20 +97,17 @@ def valued_at(calendar: Calendar, now: float) -> Calendar | None:
         raise InputError(
             f"The length of a development is unclear: give {setting('development_grain')}."
         )
-    if abs(now - end) < SLACK:
-        return calendar
+    near = slack(step) if calendar.dated else SLACK
     run = (now - calendar.first_end) / step
-    last = math.floor(run + SLACK / step)
-    if now < end and (run - last) * step < SLACK:
+    last = math.floor(run + near / step)
+    if abs(now - end) < near:
+        return calendar if calendar.last >= 0 else None
+    if now < end and (run - last) * step < near:
         return replace(calendar, last=last, part=1.0) if last >= 0 else None
-    if (
-        not calendar.dated
-        and end - step < now < end
-        and calendar.part == 1
-        and not calendar.is_square
-    ):
+    undated = not calendar.dated and calendar.part == 1 and not calendar.is_square
+    if undated and end - step < now < end:
         return replace(calendar, part=run - last)
-    if calendar.dated and last >= 0 and now < end + step - SLACK:
+    if calendar.dated and last >= 0 and now < end + step - near:
         cut = calendar if now > end else replace(calendar, last=last, part=1.0)
         note = (
             f"No diagonal ends on {day}, so the reserve is as at the last one before it, "

@@ -32,7 +32,7 @@ _DEVELOPMENTS = (
     *(f"{x} {y}" for x in ("development", "dev", "valuation", "evaluation") for y in _PERIODS),
     *(f"{x} {y}" for x in ("calendar", "payment", "paid", "transaction") for y in _PERIODS),
 )
-_CROSSED = r"(?i)x+|\*+"  # Schedule P crosses out the cells before an origin
+_CROSSED = r"(?i)[. ]*x[x. ]*|\*+"  # Schedule P crosses out the cells before an origin
 _DASH = r"[A-Z]{0,2}[$€£¥]?\s*[-\u2013\u2014\u2212]+\s*[$€£¥]?|(?i:nil)"
 _TOTAL = re.compile(r"(grand )?total|all( lines)?", re.IGNORECASE)
 
@@ -63,7 +63,7 @@ def read_cells(
     """Read the long form if it has columns of origins and developments, or else a wide table."""
     named = {key: name for key, name in columns.items() if name is not None}
     expect = [*({"origin": "origin", "development": "development"} | named).values(), *by]
-    grid, whole = _grids(source, [*expect, "cumulative", "incremental", "exposure"], reading)
+    grid, whole = _grids(source, [*expect, "accident year", "development year"], reading)
     origin = named.get("origin") or _usual(grid, _ORIGINS)
     development = named.get("development") or _usual(grid, _DEVELOPMENTS)
     if not _is_long(grid, origin, development):
@@ -113,7 +113,7 @@ def _is_long(grid: Grid, origin: str | None, development: str | None) -> bool:
     if not (matching(grid.frame, origin) and (found := matching(grid.frame, development))):
         return False
     after = list(grid.frame)[list(grid.frame).index(found[0]) + 1 :]
-    return not (after and re.search(r"\bcolumn \d+\)?$", after[0]))
+    return grid.frame.shape[1] > 2 and not (after and re.search(r"\bcolumn \d+\)?$", after[0]))
 
 
 def _value_column(grid: Grid, taken: Sequence[str]) -> str:
@@ -219,7 +219,8 @@ def _check_origins(grid: Grid, text: pd.Series, column: str) -> None:
 def _check_developments(grid: Grid, text: pd.Series) -> None:
     dated = text.isin([label for label in text.unique() if is_dated(label)])
     counted = text.isin([label for label in text.unique() if lag(label) is not None])
-    for row in text.index[~dated if dated.mean() > 0.5 else dated | ~counted]:
+    counted &= ~dated | text.str.isdecimal()  # 1825 may be an age in days
+    for row in text.index[~dated if dated.mean() > 0.5 else ~counted]:
         raise InputError(
             f"{grid.place(row)}: the development {quoted(text[row])} should be like the others: "
             "a whole number of periods or months, or a date."

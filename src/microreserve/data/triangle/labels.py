@@ -42,15 +42,17 @@ _NUMBERS = (
     "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen "
     "fifteen sixteen seventeen eighteen nineteen twenty"
 )
+_ORDINALS = "first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth"
 # 3, "Dev 3", "36 months", "24-36", "10 & +" or "N+3"
 _LAG = re.compile(r"[^\d(]*?(?:\d{1,3} ?(?:-|to) ?)?(\d{1,4})(?:[.,]0+)?(?![.,])[^\d%]*")
 _FIRST = re.compile(
     r"\W*(?:(?:at |as at |as of )?(?:the )?end of .*(?:year|period|quarter).*|"
-    r"(?:in )?(?:the )?(?:same|accident|first) year|(?:at )?(?:the )?year.end)"
+    r"(?:in (?:the )?accident|(?:in )?(?:the )?same) year|(?:at )?(?:the )?year.end)"
 )
 _RELATIVE = re.compile(r"(?:year )?[nty](?: ?[-\u2013\u2212] ?(\d+))?")  # N-9 to N
 _MARKS = re.compile(
     r"^\d\d?\.\s+(?=\d{4}$|prior)|^(?:as (?:at|of)|at|years? end(?:ed|ing)?) (?=.*\d{4})"
+    r"|^.*\d{4}.* (?:-|\u2013|to) (?=.*\d\W.*\d{4})"  # of two dates, the second ends the period
     r"|(?:\s*(?:[*†‡¹²³:]|\.{2,}|\((?:\d|[a-z]|unaudited|restated)\)|unaudited))+$",
     re.IGNORECASE,
 )
@@ -97,12 +99,11 @@ def lag(label: str) -> int | None:
     text = label.casefold()
     if relative := _RELATIVE.fullmatch(text):
         return -int(relative[1] or 0)
-    if _FIRST.fullmatch(text):
-        return 0
-    for number, word in enumerate(_NUMBERS.split()):
+    for number, word in (*enumerate(_NUMBERS.split()), *enumerate(_ORDINALS.split())):
         text = re.sub(rf"\b{word}(?= (year|month|quarter))", str(number), text)
-    match = _LAG.fullmatch(text)
-    return int(match[1]) if match else None
+    if match := _LAG.fullmatch(text):
+        return int(match[1])
+    return 0 if _FIRST.fullmatch(text) else None
 
 
 def is_period(label: str) -> bool:
@@ -116,6 +117,8 @@ def is_beside(label: str, period: str) -> bool:
     if BESIDE.search(label) or PRIOR.search(label):
         return True
     if is_period(label) and is_dated(label) == is_dated(period):
+        return False
+    if re.match("later|thereafter|subsequent", label.casefold()):
         return False
     of_time = re.match(rf"dev|year|month|over|more|after|{'|'.join(_MONTHS)}", label.casefold())
     return not re.search(r"\d", label) or (not of_time and bool(re.match(rf"\W*{_WORD}", label)))
@@ -146,7 +149,9 @@ def iso_dates(labels: pd.Series, date_format: str | None, grid: Grid) -> pd.Seri
     if not days.any():
         return labels
     rows = np.flatnonzero(days)
-    dates = parse_dates([labels[days]], date_format, lambda row: grid.place(rows[row]))
+    dates = parse_dates(
+        [labels[days]], date_format, lambda row: grid.place(rows[row]), from_1904=grid.from_1904
+    )
     for row in rows[~possible(dates.days[0])]:
         raise InputError(f"{grid.place(row)}: {quoted(labels.iloc[row])} is not a date.")
     grid.notes += dates.notes
@@ -166,13 +171,21 @@ def day_of(months: float) -> pd.Timestamp:
     )
 
 
-def period_end(label: str) -> tuple[float, int]:
-    """The `month_number` at which a label's period ends, and the months in it: 0 for a day."""
-    if re.fullmatch(r"\d{4}-\d\d-\d\d", label):
-        return month_number(pd.Timestamp(label)), 0
-    periods = origin_periods([label])
-    assert periods is not None
-    return float(periods.starts.astype(int)[0] + periods.months), periods.months
+def period_ends(labels: Sequence[str]) -> np.ndarray:
+    """For each dated label, the `month_number` of its end and its months (0 for a day): [2, n]."""
+    together = origin_periods(labels)
+    years = together is not None and together.months == 12 and len(together.shifts) > 2
+    ends = []
+    for label in labels:
+        if re.fullmatch(r"\d{4}-\d\d-\d\d", label):
+            ends.append((month_number(pd.Timestamp(label)), 0))
+            continue
+        # Alone, "2005-06" could be a financial year or a month.
+        month = label if years else re.sub(r"^(\d{4})[-/](0\d|1[0-2])$", r"\1m\2", label)
+        periods = origin_periods([month])
+        assert periods is not None
+        ends.append((periods.starts.astype(int)[0] + periods.months, periods.months))
+    return np.array(ends, float).reshape(-1, 2).T
 
 
 def _periods(fields: list[dict[str, str]]) -> Periods | None:
@@ -197,7 +210,9 @@ def _periods(fields: list[dict[str, str]]) -> Periods | None:
     months = max(int(np.gcd.reduce(np.diff(np.sort(month)).astype(int), initial=0)), 1)
     if "day" in fields[0]:
         closes = all(int(each["day"]) >= 28 for each in fields)
-        return Periods(month - (months - 1) * closes, months)
+        # A spreadsheet turns "Jun-19" into 1 June, which then may close a period as well.
+        retyped = not closes and months > 1 and (number % 3 == 0).all()
+        return Periods(month - (months - 1) * closes, months, (0, 1 - months) * int(retyped))
     if (number % months == 0).all():
         return Periods(month - (months - 1), months)
     opens = (number % months == 1).all()  # else "Jun-19" may open a year, or close it

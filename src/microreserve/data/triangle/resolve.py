@@ -12,7 +12,7 @@ from microreserve.data.triangle.labels import (
     is_relative,
     lag,
     origin_periods,
-    period_end,
+    period_ends,
 )
 from microreserve.errors import InputError, setting
 
@@ -25,12 +25,12 @@ def resolve(frame: pd.DataFrame, given: Given) -> Calendar:
     if given.year_end is not None:
         periods = _ending_in(periods, given.year_end)
     codes, labels = pd.factorize(frame["development"])
-    if not is_dated(labels[0]):
+    if not all(map(is_dated, labels)):
         numbers = np.array([lag(label) for label in labels])[codes]
         return by_age(frame, origins, row, numbers, periods, given)
     if periods is None:
         raise InputError("Developments that are dates need origins that are years or dates.")
-    ends, lengths = np.array([period_end(label) for label in labels])[codes].T
+    ends, lengths = period_ends(list(labels))[:, codes]
     if (lengths < 12).any() or periods.months < 12:
         return by_date(frame, origins, row, (ends, lengths), periods, given)
     # Years do not give the day of their evaluation, and so say no more than ages.

@@ -71,21 +71,22 @@ class Sheet:
         dated = {place: cell for place, cell in found.items() if is_dated(cell)}
         if 2 * len(dated) > len(found):
             return dated if len(dated) > 1 else {}
-        lags = {place: lag(cell) for place, cell in found.items() if place not in dated}
-        numbers = np.unique([number for number in lags.values() if number is not None])
-        steps = Counter(np.diff(numbers))
-        even = len(numbers) > 1 and 2 * max(steps.values()) >= steps.total()
-        young = even and (numbers[0] <= _OLDEST_FIRST_AGE or len(steps) == 1 < steps.total())
-        return {place: found[place] for place in lags} if young else {}
+        lags = {place: x for place, x in found.items() if place not in dated or x.isdecimal()}
+        numbers = np.unique([number for number in map(lag, lags.values()) if number is not None])
+        steps = Counter(np.diff(numbers)).most_common(1)
+        if not steps or 2 * steps[0][1] < len(numbers) - 1:
+            return {}
+        young = numbers[0] <= _OLDEST_FIRST_AGE and steps[0][0] <= 12
+        return lags if young or steps[0][1] == len(numbers) - 1 > 1 else {}
 
     def _heads(self, row: int) -> bool:
         """Whether a row heads a table: it is no title with two dates, nor a row of values."""
         periods = self._periods(row)
-        if not periods:
+        if not periods or (row and all(map(is_value, self.text[row - 1, list(periods)]))):
             return False
-        values = [sum(map(is_value, cells[1:])) for cells in self.text[row + 1 : row + 5]]
-        above = row and all(is_value(cell) for cell in self.text[row - 1, list(periods)])
-        return not above and 2 * len(periods) >= max(values, default=0) - 2
+        below = range(row + 1, min(row + 5, len(self.text)))
+        headers = [each for each in below if not is_period(bare(self.text[each, 0]))]
+        return all(len(self._periods(each)) < 2 * len(periods) for each in headers)
 
     def _tables(self, top: int, origin: str | None) -> Iterator[Table]:
         """The tables side by side under the header at `top`, and those below them."""
@@ -105,14 +106,15 @@ class Sheet:
         for block in _side_by_side(periods):
             end = min([place for place in periods if place > max(block)] or [len(self.text.T)])
             names = {
-                place: next(filter(None, self.text[max(top - 1, 0) : body, place][::-1]), "")
+                place: _header(self.text[max(top - 1, 0) : body, place])
                 for place in range(end)
                 if place not in periods
             }
             words = self.text[:body, start : max(block) + 1].ravel()
             table = Table(_title(words), names, block)
             if len(block) < 2:
-                raise InputError(f"{self.grid.place(top)} has {quoted(block[min(block)])} twice.")
+                label = quoted(block[min(block)])
+                raise InputError(f"{self.grid.place(top)}: {label} repeats an earlier period.")
             table.stub = self._stub(table, body, start, origin)
             yield from self._stacked(table, top, body)
             start = max(block) + 1
@@ -165,7 +167,7 @@ class Sheet:
             elif not any(map(is_value, cells)) and not any(_alike(label, each) for each in seen):
                 between += list(self.text[row])
                 gap = True
-            elif BESIDE.search(label) or PRIOR.search(label):
+            elif BESIDE.search(label or " ".join(self.text[row])) or PRIOR.search(label):
                 table.beside.append(row)
             else:
                 gap = gap or self.grid.lines[row] > self.grid.lines[row - 1] + 1
@@ -216,6 +218,11 @@ class Sheet:
 def _text(cell: object) -> str:
     text = cell_text(cell)
     return "" if _CURRENCY_CELL.fullmatch(text) else text
+
+
+def _header(cells: Iterable[str]) -> str:
+    """A column's name: the lowest of the cells above it that is no mere code."""
+    return ["", *(cell for cell in cells if cell and not CODE.fullmatch(cell))][-1]
 
 
 def _title(cells: Iterable[str]) -> str:

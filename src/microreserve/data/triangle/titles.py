@@ -28,5 +28,11 @@ def says_measure(title: str) -> str | None:
     return None if paid == incurred else "paid" if paid else "incurred"
 
 
+def stated_date(title: str) -> str | None:
+    """The date in a title such as "Paid as at 30 September 2024"."""
+    found = re.search(r"\b(?:at|of|to|ended) (\w+\W{1,2}\w+\W{1,2}\d{4}|\d{4}-\d\d-\d\d)", title)
+    return found[1] if found else None
+
+
 def _words(title: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", title).casefold()

@@ -16,7 +16,7 @@ from microreserve.data.triangle.labels import (
     is_dated,
     iso_dates,
     lag,
-    period_end,
+    period_ends,
 )
 from microreserve.data.triangle.sheet import CODE, Sheet, Table
 from microreserve.errors import InputError
@@ -56,7 +56,7 @@ def long_form(
             else:
                 frame[key] = sheet.cells[table.rows, place][row]
             del known[place]
-    left_out = [name or sheet.line(place) for place, name in rows.items()]
+    left_out = [name or f"the row on {sheet.line(place)}" for place, name in rows.items()]
     note_left_out(grid, left_out + _unused(sheet, table, columns))
     return grid
 
@@ -128,7 +128,10 @@ def _origins_are_across(grid: Grid, table: Table, date_format: str | None) -> bo
     down = frame["origin"].dropna().unique()
     if not table.is_dated:
         named = _DEVELOPMENT.fullmatch(table.names[table.stub])
-        return bool(named) and not any(is_dated(x) or (lag(x) or 0) < 0 for x in down)
+        ages = [list(map(lag, down)) == [x * (k + 1) for k in range(len(down))] for x in (3, 6, 12)]
+        return (bool(named) or any(ages)) and not any(
+            is_dated(x) or (lag(x) or 0) < 0 for x in down
+        )
     filled = np.array([bool(re.search("[1-9]", cell_text(cell))) for cell in frame["value"]])
     across = _times(grid, "development", date_format)[filled]
     if 2 * sum(is_dated(label) or (lag(label) or 0) < 0 for label in down) >= len(down):
@@ -138,6 +141,10 @@ def _origins_are_across(grid: Grid, table: Table, date_format: str | None) -> bo
 
 
 def _times(grid: Grid, column: str, date_format: str | None) -> np.ndarray:
+    """When each cell's label starts, or else its number."""
     labels = iso_dates(grid.frame[column].fillna(""), date_format, grid)
-    times = {x: period_end(x)[0] if is_dated(x) else lag(x) for x in labels.unique()}
+    dated = [label for label in labels.unique() if is_dated(label)]
+    ends, months = period_ends(dated)
+    times = {label: lag(label) for label in labels.unique()}
+    times |= dict(zip(dated, ends - months, strict=True))
     return labels.map(times).to_numpy(float, na_value=np.nan)
