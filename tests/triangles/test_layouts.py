@@ -41,8 +41,8 @@ def wide(head=range(1, 7), rows=PAID, origins=YEARS, fill="", corner="origin", *
     return text
 
 
-def dated(form, origins=YEARS, **more):
-    return wide([form.format(year) for year in YEARS], origins=origins, right=True, **more)
+def dated(label, origins=YEARS, **more):
+    return wide([label.format(year) for year in YEARS], origins=origins, right=True, **more)
 
 
 def across(down=LATER, rows=PAID, head=("Accident year", *YEARS)):
@@ -134,7 +134,9 @@ REFUSED = {
     ),
     "increments from 24 months": ("Incremental\n" + wide(range(24, 96, 12), STEPS), "first dev"),
     "yearly dates of quarters": (
-        long(lambda i, j: f"{2020 + j}-12-31", origins=pd.period_range("2019Q1", periods=6)),
+        long(
+            lambda i, j: f"{2020 + j}-12-31", origins=pd.period_range("2019Q1", periods=6, freq="Q")
+        ),
         "further apart",
     ),
 }

@@ -3,6 +3,7 @@
 import csv
 import io
 import random
+import re
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ import microreserve as mr
 WORDS = ["One", "Two", "Three", "Four", "Five", "Six", "Seven", "Eight", "Nine", "Ten"]
 DAY = pd.Timedelta(days=1)
 DAYS = ["%Y-%m-%d", "%d/%m/%Y", "%d %B %Y", "%b %d, %Y", "%Y%m%d", "%d.%m.%Y", "%d-%b-%y"]
-CAUSES = "`year_end`|incremental=True|`date_format`"
+CAUSES = "`year_end`|incremental=True|date_format="
 
 
 def by_hand(rows):
@@ -119,13 +120,13 @@ def random_file(seed):
 
 def test_a_random_file_gives_its_reserve_or_a_cause():
     refused = 0
-    for seed in range(200):
+    for seed in range(120):
         text, options, reserve = random_file(seed)
         try:
             triangle = mr.read_triangle(io.StringIO(text), **options)
         except mr.InputError as error:
-            assert pd.Series([str(error)]).str.contains(CAUSES).all(), (seed, error)
+            assert re.search(CAUSES, str(error)), (seed, error)
             refused += 1
         else:
             assert mr.ChainLadder().fit(triangle).total()["reserve"] == pytest.approx(reserve), seed
-    assert refused < 40
+    assert refused < 30

@@ -136,7 +136,7 @@ def _separator(head: list[str], expect: Sequence[str]) -> str:
 
 def _joined(cell: str) -> bool:
     """Whether a cell looks like several that were not split."""
-    return re.search(r"[\t;|]|[^\d\s],\S|,[^\d\s]|[-/]\d+,|,\d+[-/]", cell) is not None
+    return re.search(r"[\t;|]|[^\d\s],\S|,[^\d\s]|[-/]\d+,|,\d+[-/]|\d{4},\d+,", cell) is not None
 
 
 def _blocks(data: bytes, start: int, above: int, shape: _Shape) -> Iterator[_Block]:

@@ -149,8 +149,12 @@ def iso_dates(labels: pd.Series, date_format: str | None, grid: Grid) -> pd.Seri
     if not days.any():
         return labels
     rows = np.flatnonzero(days)
+    # 01/04/2019 beside 01/07/2019 starts a quarter, and is no day in January.
+    firsts = {"dmy": r"0?1\D\d\d?\D\d{4}", "mdy": r"\d\d?\D0?1\D\d{4}"}
+    order = next((x for x, form in firsts.items() if labels[days].str.fullmatch(form).all()), None)
+    order = order if labels[days].str[:-4].nunique() > 1 else None
     dates = parse_dates(
-        [labels[days]], date_format, lambda row: grid.place(rows[row]), from_1904=grid.from_1904
+        [labels[days]], date_format, lambda row: grid.place(rows[row]), order, grid.from_1904
     )
     for row in rows[~possible(dates.days[0])]:
         raise InputError(f"{grid.place(row)}: {quoted(labels.iloc[row])} is not a date.")
