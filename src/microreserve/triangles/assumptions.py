@@ -5,7 +5,6 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from microreserve.errors import setting
 
@@ -28,7 +27,7 @@ class Statistic(NamedTuple):
 
 def calendar_effect(ratios: np.ndarray, calendar: np.ndarray) -> Statistic:
     """The sum over diagonals of the fewer of its large and its small ratios."""
-    side = np.sign(ratios - pd.DataFrame(ratios).median().to_numpy())
+    side = np.sign(ratios - np.ma.median(np.ma.masked_invalid(ratios), axis=0).filled(0))
     value = mean = variance = 0.0
     for diagonal in np.unique(calendar):
         large, small = (int((side[calendar == diagonal] == sign).sum()) for sign in (1, -1))
@@ -45,10 +44,12 @@ def correlation(ratios: np.ndarray) -> Statistic:
     """The weighted mean of Spearman's correlations between successive steps."""
     total = weight = 0.0
     for step in range(ratios.shape[1] - 1):
-        ranks = pd.DataFrame(ratios[:, step : step + 2]).dropna().rank()
-        if (ranks.nunique() > 1).all():
-            total += (len(ranks) - 1) * ranks.corr().iloc[0, 1]
-            weight += len(ranks) - 1
+        both = ratios[:, step : step + 2]
+        both = both[~np.isnan(both).any(axis=1)]
+        if len(both) and np.ptp(both, axis=0).all():
+            ranks = np.sign(both[:, None] - both).sum(axis=1)  # up to a scale and a shift
+            total += (len(both) - 1) * np.corrcoef(ranks.T)[0, 1]
+            weight += len(both) - 1
     return Statistic(total / weight, 0.0, 1 / weight) if weight else Statistic(0.0, 0.0, 0.0)
 
 

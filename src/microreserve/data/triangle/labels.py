@@ -134,11 +134,15 @@ def origin_periods(labels: Sequence[object]) -> Periods | None:
 
     A date or month that closes a calendar period, as "Dec-02" does, stands for that period.
     """
-    texts = [str(label).strip().casefold() for label in labels]
+    return _read_periods(tuple(str(label).strip().casefold() for label in labels))
+
+
+@lru_cache(maxsize=1024)
+def _read_periods(texts: tuple[str, ...]) -> Periods | None:
     for form in _FORMS:
         matches = [re.fullmatch(form, text) for text in texts]
         fields = [match.groupdict() for match in matches if match]
-        if 0 < len(fields) == len(labels) and (periods := _periods(fields)) is not None:
+        if 0 < len(fields) == len(texts) and (periods := _periods(fields)) is not None:
             return periods
     return None
 
