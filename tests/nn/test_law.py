@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from microreserve.data.features import Encoder
 from microreserve.distributions import Observations, loss
 from microreserve.errors import InputError
-from microreserve.nn import ConditionalLaw, LawData, Network
+from microreserve.nn import ConditionalLaw, LawData, LawModule, Network, training
 from microreserve.nn.checkpoint import read_checkpoint, write_checkpoint
 from microreserve.nn.design import Design, ExtendedEncoder
 from microreserve.nn.training import _gain
@@ -45,7 +45,9 @@ def test_a_network_must_beat_the_linear_law_and_not_just_a_constant(bend, linear
     law = fitted(bend, network=Network(), linear=linear)
     assert law.body_name == body and (law.gain > law.gain_error) == (body == "network")
     assert any("did not beat the linear" in note for note in law.notes) == (body == "linear")
-    assert len(law.history) and law.converged
+    lowest = law.history["val_loss"].min()
+    assert law.validation_loss == pytest.approx(lowest + law.gain * (body == "linear"), rel=1e-6)
+    assert law.converged
     assert law.global_fit.log_likelihood == pytest.approx(fitted(bend, []).estimate.log_likelihood)
 
 
@@ -124,13 +126,13 @@ def test_settings_loaded_without_their_body_do_not_fit_another_network():
 
 
 def test_groups_are_held_out_whole_and_count_once_in_the_error():
-    frame, seen = curve(1, 600)
+    seen = curve(1, 600)[1]
     claim = np.repeat(np.arange(600), 4)
     data = LawData(torch.tensor(claim), seen[claim], groups=claim)
     assert not set(data.training.features.tolist()) & set(data.validation.features.tolist())
-    ours, theirs = fitted(1), fitted(1, [])
+    gains = torch.randn(600, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     once, repeated = (
-        _gain(ours(frame.iloc[each.validation.features]), theirs(frame), each)
+        _gain(gains[each.validation.features] / len(each.validation), each)
         for each in (LawData(torch.arange(600), seen), data)
     )
     assert repeated == pytest.approx(once)
@@ -147,3 +149,11 @@ def test_scaled_columns_are_taken_as_they_are(tmp_path):
     law = reloaded(ConditionalLaw.of(fit, design), tmp_path)
     assert law.encode(frame)[:, -1].tolist() == frame["x"].tolist()
     assert_close(law(frame).mean, fitted()(frame).mean, rtol=1e-5, atol=0)
+
+
+def test_an_epoch_of_very_many_rows_takes_a_sample(monkeypatch):
+    steps, step = [], LawModule.training_step
+    monkeypatch.setattr(LawModule, "training_step", lambda *x: steps.append(1) or step(*x))
+    monkeypatch.setattr(training, "_EPOCH_ROWS", 300)
+    law = fitted(1, network=Network(batch_size=100, epochs=10))
+    assert len(steps) == 30 and law.body_name == "network"

@@ -26,7 +26,7 @@ class Dirac(Law):
         super().__init__([self.loc], validate_args)
 
     def _certain(self, event: Tensor, value: Tensor) -> Tensor:
-        sure = torch.where(value.isnan(), value, torch.zeros_like(event, dtype=value.dtype))
+        sure = torch.where(value.isnan(), value, 0)
         return torch.where(event, sure, sure - math.inf)
 
     def log_prob(self, value: Number) -> Tensor:
@@ -38,6 +38,10 @@ class Dirac(Law):
     def log_tails(self, value: Number) -> tuple[Tensor, Tensor]:
         value = self.tensor(value)
         return self._certain(value >= self.loc, value), self._certain(value < self.loc, value)
+
+    def log_cdf(self, value: Number) -> Tensor:
+        value = self.tensor(value)
+        return self._certain(value >= self.loc, value)
 
     def log_between(self, lower: Number, upper: Number) -> Tensor:
         lower, upper = self.tensor(lower), self.tensor(upper)

@@ -16,7 +16,7 @@ from microreserve.nn.settings import Network
 
 _BATCHES = 12  # in an epoch, by default
 _FEWEST_ROWS, _MOST_ROWS = 256, 8192  # in such a batch
-_EVALUATED_ROWS = 16_384  # at once, where no gradient is kept
+EVALUATED_ROWS = 16_384  # at once, where no gradient is kept
 
 
 class Rows(Dataset):
@@ -114,13 +114,13 @@ class LawData(lightning.LightningDataModule):
 
     def val_dataloader(self) -> DataLoader:
         """The held-out rows."""
-        return self._loader(self.validation, _EVALUATED_ROWS)
+        return self._loader(self.validation, EVALUATED_ROWS)
 
     test_dataloader = val_dataloader
 
     def predict_dataloader(self) -> DataLoader:
         """All rows."""
-        return self._loader(self.rows, _EVALUATED_ROWS)
+        return self._loader(self.rows, EVALUATED_ROWS)
 
     def _loader(self, rows: Rows, size: int, **options: Any) -> DataLoader:
         generator = torch.Generator().manual_seed(self.seed)  # or the loader draws on the user's

@@ -13,6 +13,7 @@ from microreserve.distributions import Law, Observations
 from microreserve.errors import InputError
 from microreserve.families import Family, Fit, get_family
 from microreserve.fitters.seeds import seeded
+from microreserve.nn import _imported
 from microreserve.nn.body import EmbeddingMLP
 from microreserve.nn.design import (
     Design,
@@ -44,6 +45,7 @@ class ConditionalLaw(nn.Module):
     `notes` are sentences on what is doubtful, and `converged` is false if the fit or the training
     was cut short. If a network was tried, `history` has its losses by epoch and `gain` its
     held-out log-likelihood less its rival's, for each unit of weight, with `gain_error`.
+    `validation_loss` is then the held-out loss of whichever was kept.
 
     >>> frame = pd.DataFrame({"line": ["home", "home", "motor", "motor"]})
     >>> law = ConditionalLaw.fit("exponential", frame, Observations.of([1, 3, 5, 7]), ["line"])
@@ -58,6 +60,7 @@ class ConditionalLaw(nn.Module):
         self.converged = self.estimate.converged
         self.gain: float | None = None
         self.gain_error: float | None = None
+        self.validation_loss: float | None = None
         self.history = pd.DataFrame()
         self.global_fit = None if self.body_name == "linear" else self.estimate
 
@@ -148,9 +151,7 @@ class ConditionalLaw(nn.Module):
         if not drivers:
             self.notes.append("No feature is left to train a network on.")
             return self
-        from microreserve.nn.training import train
-
-        trained = train(
+        trained = _imported("training").train(
             self.warm_start(seen),
             encoder.encode(frame, seen.weight.device),
             encoder.levels,
@@ -165,7 +166,7 @@ class ConditionalLaw(nn.Module):
         law = self if trained.network is None else ConditionalLaw(trained.network, encoder)
         law.notes = list(dict.fromkeys([*self.notes, *encoder.notes]))
         law.gain, law.gain_error = trained.gain, trained.gain_error
-        law.history = pd.DataFrame(trained.history)
+        law.validation_loss, law.history = trained.loss, pd.DataFrame(trained.history)
         if law is self:
             law.notes.append(
                 f"The network did not beat the {self.body_name} fit on held-out rows (a gain of "
@@ -179,12 +180,15 @@ class ConditionalLaw(nn.Module):
             )
         return law.requires_grad_()
 
-    def _refitted(self, frame: pd.DataFrame, seen: Observations, rows: Tensor, held: Tensor) -> Law:
-        """The law of the `held` rows by a linear fit to `rows` alone, for a fair contest."""
+    def _refitted(
+        self, frame: pd.DataFrame, seen: Observations, rows: Tensor
+    ) -> Callable[[Tensor], Law]:
+        """The law of any rows, by a linear fit to these alone: a fair rival for a network."""
         inputs = self.encode(frame)
         designs = self.design.split(inputs[rows])
         fit = self.family.fit_from(seen[rows], designs, self.estimate.coefficients)
-        return self.of(fit, self.design)(inputs[held], seen[held].exposure)
+        law = self.of(fit, self.design)
+        return lambda others: law(inputs[others], seen[others].exposure)
 
     @classmethod
     def prepare(
@@ -295,9 +299,8 @@ class ConditionalLaw(nn.Module):
             body = {"fit": self.estimate.state(), "design": self.encoder.state()}
         else:
             body = {"network": self.body.state(), "encoder": self.encoder.state()}
-        record = {
-            name: getattr(self, name) for name in ("notes", "converged", "gain", "gain_error")
-        }
+        plain = "notes", "converged", "gain", "gain_error", "validation_loss"
+        record = {name: getattr(self, name) for name in plain}
         record["history"] = self.history.to_dict("list")
         record["global_fit"] = self.global_fit and self.global_fit.state()
         return body | {"record": record}
@@ -320,6 +323,7 @@ class ConditionalLaw(nn.Module):
             law.notes, law.converged = list(record["notes"]), record["converged"]
             law.gain, law.gain_error = record["gain"], record["gain_error"]
             law.history = pd.DataFrame(record["history"])
+            law.validation_loss = record["validation_loss"]
             law.global_fit = record["global_fit"] and Fit.from_state(record["global_fit"])
         return law
 

@@ -32,7 +32,7 @@ class Network:
         betas: Adam's decay rates.
         penalty: The precision of a normal prior on weights and embeddings.
         batch_size: Rows in a step; by default about a twelfth of them, from 256 to 8,192.
-        epochs: The most passes over the rows.
+        epochs: The most passes over the rows, or over samples of 250,000 if there are more.
         plateau: Epochs without a gain on held-out rows before the step is halved.
         patience: Epochs without a gain before training stops.
         validation: The share of rows that is held out.

@@ -27,26 +27,23 @@ from microreserve.regression.observed import Observed
 from microreserve.regression.replicas import RowLaws, recorded
 
 
-def bootstrap_table(
+def bootstrap_refits(
     law: ConditionalLaw,
     checks: Checks,
     observed: Observed,
     draws: int,
-    level: float,
     *,
     jobs: int = 1,
     scheduler: str | None = None,
-) -> pd.DataFrame:
-    """Each coefficient's standard error and percentile interval.
+) -> list[Fit]:
+    """Fits of the same linear law to new data.
 
     Targets are simulated from the fit, within each row's window and limit. Where the data do not
     say how another value would have been censored, rows are resampled instead.
     """
     if law.body_name == "network":
         raise InputError("A network has no coefficients to bootstrap: fit without hidden layers.")
-    if draws < 2 or not 0 < level < 1:
-        raise InputError("A bootstrap needs 2 draws or more, and a level between 0 and 1.")
-    check("paths", draws, "The bootstrap")
+    check_size(draws)
     seen, fit = checks.sample.seen, law.estimate
     designs = law.design.matrices(checks.sample.rows.frame, seen.weight.device)
     rows, weight = repeats(seen)
@@ -61,7 +58,22 @@ def bootstrap_table(
         {driver: x[rows] for driver, x in designs.items()},
         remake if parametric else _resampled,
     )
-    refits = run_refits(refit, checks.seed, draws, jobs, scheduler)
+    return run_refits(refit, checks.seed, draws, jobs, scheduler)
+
+
+def check_size(draws: int, level: float = 0.95) -> None:
+    """Refuse, before any refit, a bootstrap that could give no interval."""
+    if draws < 2 or not 0 < level < 1:
+        raise InputError("A bootstrap needs 2 draws or more, and a level between 0 and 1.")
+    check("paths", draws, "The bootstrap")
+
+
+def bootstrap_table(
+    law: ConditionalLaw, checks: Checks, refits: list[Fit], level: float
+) -> pd.DataFrame:
+    """Each coefficient's standard error and percentile interval over the refits."""
+    seen, fit = checks.sample.seen, law.estimate
+    designs = law.design.matrices(checks.sample.rows.frame, seen.weight.device)
     flatten = LinearLikelihood(fit.family, seen, designs).flatten
     points = torch.stack([flatten(each.coefficients) for each in (fit, *refits)])
     table, unscale = natural_units(fit.family, law.design, points)

@@ -27,7 +27,7 @@ class Found:
 
     law: ConditionalLaw
     selection: pd.DataFrame
-    figures: dict[str, float] = field(default_factory=dict)
+    figures: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class Plan:
         names = self.chosen(found.law) if self.select else self.names
         frame, seen = sample.rows.frame, sample.seen
         law = found.law.challenged(frame, seen, names, self.network, seed=self.seed)
-        if law.gain is None or law.gain_error is None:
+        if law.gain is None:
             return found
-        gain = {"network_gain": law.gain, "network_gain_error": law.gain_error}
-        return Found(law, found.selection, gain)
+        figures = {"network_gain": law.gain, "network_gain_error": law.gain_error}
+        return Found(law, found.selection, figures | {"validation_loss": law.validation_loss})

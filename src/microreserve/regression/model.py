@@ -25,7 +25,7 @@ from microreserve.nn.law import ConditionalLaw
 from microreserve.nn.settings import Network
 from microreserve.regression import checks, fitting
 from microreserve.regression.arrays import Unnamed, joined
-from microreserve.regression.bootstrap import bootstrap_table
+from microreserve.regression.bootstrap import bootstrap_refits, bootstrap_table, check_size
 from microreserve.regression.components import component_table
 from microreserve.regression.diagnostics import quantile_residuals
 from microreserve.regression.observed import Column, Observed, Rows, Sample
@@ -330,9 +330,11 @@ class Regression(Estimator):
         scheduler: str | None = None,
     ) -> pd.DataFrame:
         """The coefficients with standard errors and intervals from refits to simulated targets."""
+        check_size(draws, level)
         found = self._checked(table)
         options: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler}
-        return bootstrap_table(self.law_, found, self._observed, draws, level, **options)
+        refits = bootstrap_refits(self.law_, found, self._observed, draws, **options)
+        return bootstrap_table(self.law_, found, refits, level)
 
     def _state(self) -> dict[str, Any]:
         plan = self._plan()

@@ -17,8 +17,8 @@ def safe_log(x: Tensor) -> Tensor:
 def log1mexp(x: Tensor) -> Tensor:
     """log(1 - exp(x)) for x <= 0; what rounding has put above 0 counts as 0."""
     whole, near = x >= 0, x > LOG_HALF
-    close = torch.log(-torch.expm1(x.masked_fill(whole | ~near, -1)))
-    far = torch.log1p(-torch.exp(x.masked_fill(near, -1)))
+    close = torch.log(-torch.expm1(x.masked_fill(whole, -1)))
+    far = torch.log1p(-torch.exp(x.clamp(max=LOG_HALF)))
     return torch.where(near, close, far).masked_fill(whole, -math.inf)
 
 

@@ -51,7 +51,7 @@ def log_series_rest(
         if not whole:
             far = ~lower[row]
             rest[row, far] = integrate(x.new_tensor(shape), columns[row, far])[0]
-    return rest.T.reshape(x.shape), lower.T.reshape(x.shape)
+    return rest.T.contiguous().view(x.shape), lower.T.contiguous().view(x.shape)
 
 
 def _polynomial(coefficients: list[float], x: Tensor) -> Tensor:

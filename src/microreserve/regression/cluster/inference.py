@@ -17,7 +17,7 @@ from microreserve.families.regular import _LOOSE
 from microreserve.fitters.seeds import seeded
 from microreserve.nn.design import Design
 from microreserve.nn.inference import natural_units, standard_errors
-from microreserve.regression.bootstrap import run_refits, simulated_like
+from microreserve.regression.bootstrap import check_size, run_refits, simulated_like
 from microreserve.regression.checks import Checks
 from microreserve.regression.cluster.covariates import Covariates
 from microreserve.regression.cluster.em import climb
@@ -101,8 +101,7 @@ def bootstrap_table(
     scheduler: str | None,
 ) -> pd.DataFrame:
     """Refits to resampled rows, with targets simulated from the fit where their limits allow."""
-    if draws < 2 or not 0 < level < 1:
-        raise InputError("A bootstrap needs 2 draws or more, and a level between 0 and 1.")
+    check_size(draws, level)
     simulated = joint.seen.value.form == "points" or observed.upper is observed.censored is None
     rows, weight = repeats(joint.seen)
     joint = replace(joint[rows], seen=replace(joint.seen[rows], weight=weight))
