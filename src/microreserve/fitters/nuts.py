@@ -3,17 +3,33 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Integral
 from typing import NamedTuple
 
-import pyro
 import torch
-from pyro.infer.mcmc import NUTS
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from scipy.optimize import minimize
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from microreserve.errors import FitError, InputError
+
+
+@contextmanager
+def _validation_kept() -> Iterator[None]:
+    """Pyro sets whether all of torch's laws check their arguments, even when it is imported."""
+    validating = Distribution._validate_args
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(validating)
+
+
+with _validation_kept():
+    import pyro
+    from pyro.infer.mcmc import NUTS
+    from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 
 Potential = Callable[[Tensor], Tensor]  # minus the log posterior of one unconstrained vector
 Slope = Callable[[Tensor], tuple[Tensor, Tensor]]  # the potential and its gradient
@@ -40,18 +56,18 @@ class Posterior(NamedTuple):
 def check_lengths(draws: int, warmup: int, chains: int) -> None:
     """Refuse a run that is too short to tune or to diagnose."""
     for name, value, least in (("draws", draws, 10), ("warmup", warmup, 20), ("chains", chains, 1)):
-        if not isinstance(value, int) or value < least:
+        if not isinstance(value, Integral) or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def slope_of(potential: Potential) -> Slope:
-    """The potential with its gradient, by autograd."""
+    """The potential with its gradient, by autograd; of many points, if the potential takes them."""
 
     def slope(point: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             point = point.detach().requires_grad_()
             value = potential(point)
-            return value.detach(), torch.autograd.grad(value, point)[0]
+            return value.detach(), torch.autograd.grad(value.sum(), point)[0]
 
     return slope
 
@@ -81,7 +97,7 @@ def traced(slope: Slope, example: Tensor) -> Slope:
     return replay
 
 
-def laplace(slope: Slope, start: Tensor, widest: float = 1.5) -> Laplace:
+def laplace(slope: Slope, start: Tensor, widest: float = 1.5, steps: int = 400) -> Laplace:
     """The mode and its curvature; no direction gets a standard deviation above `widest`."""
 
     def objective(point: object) -> tuple[float, object]:
@@ -94,12 +110,12 @@ def laplace(slope: Slope, start: Tensor, widest: float = 1.5) -> Laplace:
     if not math.isfinite(first):
         raise FitError("The data have no probability at the sampler's starting point.")
     found = minimize(
-        objective, start.cpu().numpy(), jac=True, method="L-BFGS-B", options={"maxiter": 400}
+        objective, start.cpu().numpy(), jac=True, method="L-BFGS-B", options={"maxiter": steps}
     )
     mode = start.new_tensor(found.x)
     gradient = slope(mode)[1]
-    steps = 1e-5 * torch.eye(len(mode), dtype=mode.dtype, device=mode.device)
-    hessian = torch.stack([slope(mode + step)[1] - gradient for step in steps]) / 1e-5
+    nudges = 1e-5 * torch.eye(len(mode), dtype=mode.dtype, device=mode.device)
+    hessian = torch.stack([slope(mode + nudge)[1] - gradient for nudge in nudges]) / 1e-5
     if not hessian.isfinite().all():
         raise FitError("The posterior has no finite curvature at its mode.")
     curvature, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
@@ -117,7 +133,7 @@ def growing_posterior(
     seen = guess.centre[None]
     for length in (warmup // 8, warmup // 8, warmup // 4, warmup // 2):
         seen = _Chain(slope, guess, seen[-1], length, depth=5).run(length)[length // 8 :]
-        guess = _refine(guess, seen, torch.stack([slope(point)[1] for point in seen]))
+        guess = refine(guess, seen, torch.stack([slope(point)[1] for point in seen]))
     starts = seen[torch.linspace(0, len(seen) - 1, chains).long()]
     runs = [_Chain(slope, guess, start, warmup // 4, depth=8) for start in starts]
     for chain in runs:
@@ -150,19 +166,19 @@ class _Chain:
         )
         self.sites = {"white": torch.linalg.solve(guess.factor, start - guess.centre)}
         self.kernel.initial_params = self.sites
-        with pyro.validation_enabled(False):
+        with _validation_kept(), pyro.validation_enabled(False):
             self.kernel.setup(tuning)
 
     def run(self, steps: int) -> Tensor:
         path = []
-        with pyro.validation_enabled(False):
+        with _validation_kept(), pyro.validation_enabled(False):
             for _ in range(steps):
                 self.sites = self.kernel.sample(self.sites)
                 path.append(self.sites["white"].detach())
         return self.guess.centre + torch.stack(path) @ self.guess.factor.T
 
 
-def _refine(guess: Laplace, points: Tensor, gradients: Tensor) -> Laplace:
+def refine(guess: Laplace, points: Tensor, gradients: Tensor) -> Laplace:
     """The geometric mean of the draws' covariance and the inverse of their gradients'.
 
     For a normal posterior this is exact after a few draws. It is taken along each axis of `guess`

@@ -1,6 +1,7 @@
 """Bayesian reserving with GB2 errors."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from itertools import islice
 from typing import Any, Self
@@ -8,38 +9,55 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from microreserve.data.limits import check
-from microreserve.distributions import Observations, log_likelihood
-from microreserve.errors import FitError, InputError, unknown
-from microreserve.fitters import nuts
+from microreserve.errors import FitError, InputError, MicroreserveWarning, setting, unknown
+from microreserve.fitters import hamiltonian, nuts
 from microreserve.fitters.seeds import seeded
+from microreserve.triangles import posterior
 from microreserve.triangles.base import TriangleModel, check_level, diagonal_ratio
-from microreserve.triangles.conditional import Conditional
+from microreserve.triangles.conditional import Conditional, from_format_1, parts_in_turn
+from microreserve.triangles.development import development_factors
 from microreserve.triangles.dong_chan import DongChan
+from microreserve.triangles.ladder import ChainLadder
 from microreserve.triangles.noise import ERRORS, Draws, Structure
+from microreserve.triangles.tails import tail_factor
 from microreserve.triangles.triangle import Triangle
 
 MODELS = ("conditional", "anova", "state-space", "threshold", "state-space-threshold")
-_ROUND = 250  # draws of each chain
+# The chains and the draws of a round. Chains cost little when they move in step.
+_IN_STEP = {"chains": 8, "draws": 80}
+_ONE_BY_ONE = {"chains": 2, "draws": 250}
+_OPEN_AT_END = 0.01  # case reserves over paid at the last development, beyond which they matter
 _PATHS = 20_000
 _MOST_VALUES = 5_000_000  # of simulated cells at one time
 
 
 class BayesianGB2(TriangleModel):
-    """The predictive distribution of the reserve, sampled by NUTS.
+    """The predictive distribution of a triangle's reserve, from paid and any incurred values.
 
-    `model` is "conditional", in which each cell follows from the one before it, or one of Dong
-    and Chan's: "anova", "state-space", "threshold" or "state-space-threshold". `errors` is "gb2",
-    "gamma" or "generalized-t". For the threshold models, `threshold` is the second regime's first
-    origin, or a list to search (by default, all), and `shapes` is "shared" or "separate".
-    `rounding` is the unit to which cells are rounded (by default, found from them). `drift` is
-    the conditional model's allowance for future changes unlike those in the triangle. Each chain
-    makes `draws` draws; by default, as many as the total reserve needs.
+    Args:
+        model: "conditional", in which each cell follows from the one before it, or one of Dong and
+            Chan's: "anova", "state-space", "threshold" or "state-space-threshold".
+        errors: "gb2", "gamma" or, for the paper's models, "generalized-t".
+        threshold: The second regime's first origin, or a list to search (by default, all).
+        shapes: Whether the two regimes' shapes are "shared" or "separate".
+        rounding: The unit to which cells are rounded; by default, found from them.
+        drift: The conditional model's allowance for future changes unlike those in the triangle.
+        tail: A factor from the last development to ultimate, "exponential" or "inverse-power".
+        draws: Of each chain; by default, as many as the total reserve needs.
+        warmup: The steps that tune the sampler.
+        chains: By default 8, or 2 for the paper's models.
+        seed: Of the sampler and the simulation.
+        device: Where torch computes.
 
-    >>> model = BayesianGB2().fit(triangle)  # doctest: +SKIP
-    >>> model.predict(), model.total(), model.risk(), model.diagnostics_  # doctest: +SKIP
+    >>> paid = [[350, 620, 700, 715], [380, 700, 770, None], [410, 720, None, None]]
+    >>> short = BayesianGB2(draws=10, warmup=20)  # a real fit leaves these out, and does not warn
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     model = short.fit(Triangle(paid))
+    >>> total = model.total()
+    >>> bool(total["reserve_low"] < 119 < total["reserve_high"])  # Chain Ladder's reserve
+    True
     """
 
     kind = "bayesian-gb2"
@@ -52,11 +70,11 @@ class BayesianGB2(TriangleModel):
         threshold: int | str | Sequence[int | str] | None = None,
         shapes: str = "shared",
         rounding: float | None = None,
-        drift: float = 0.11,
-        tail: float = 1.0,
+        drift: float = 0.12,
+        tail: float | str = 1.0,
         draws: int | None = None,
         warmup: int = 120,
-        chains: int = 2,
+        chains: int | None = None,
         seed: int = 0,
         device: str = "cpu",
     ) -> None:
@@ -74,9 +92,14 @@ class BayesianGB2(TriangleModel):
         self.device = device
 
     def fit(self, triangle: Triangle) -> Self:
-        """Sample the posterior; set `parameters_`, `criteria_`, `diagnostics_` and `threshold_`."""
+        """Sample the posterior; set `parameters_`, `criteria_`, `diagnostics_` and `threshold_`.
+
+        Args:
+            triangle: Paid values. The default model also reads its incurred and exposure.
+        """
         self._check(triangle)
         self._check_settings()
+        self._check_incurred(triangle)
         with seeded(self.seed):
             threshold, search = self._search(triangle)
             structure = self._structure(triangle, threshold)
@@ -94,15 +117,16 @@ class BayesianGB2(TriangleModel):
 
     def _sample(self, structure: Structure) -> tuple[Draws, dict[str, float]]:
         """Unless `draws` is given, go on in rounds until the expected total reserve has settled."""
-        slope = nuts.traced(nuts.slope_of(structure.potential), structure.start)
-        guess = nuts.laplace(slope, structure.start)
-        rounds = nuts.growing_posterior(
-            slope, guess, draws=self.draws or _ROUND, warmup=self.warmup, chains=self.chains
-        )
-        for posterior in islice(rounds, 1 if self.draws else structure.most_rounds):
-            draws = structure.unpack(posterior.draws.flatten(0, 1))[0]
+        slope, start, lengths = nuts.slope_of(structure.potential), structure.start, self._lengths
+        if self.model == "conditional":
+            rounds = hamiltonian.growing_posterior(slope, start, **lengths)
+        else:
+            slope = nuts.traced(slope, start)
+            rounds = nuts.growing_posterior(slope, nuts.laplace(slope, start), **lengths)
+        for run in islice(rounds, 1 if self.draws else structure.most_rounds):
+            draws = structure.unpack(run.draws.flatten(0, 1))[0]
             ultimate = structure.simulate(draws, structure.triangle, -1, noisy=False).sum((1, 2))
-            r_hat, size = map(float, nuts.convergence(ultimate.view(self.chains, -1)))
+            r_hat, size = map(float, nuts.convergence(ultimate.view(lengths["chains"], -1)))
             if not structure.triangle.ahead.any():  # the reserve is the same in every draw
                 r_hat, size = 1.0, len(ultimate)
             if nuts.settled(r_hat, size):
@@ -110,7 +134,7 @@ class BayesianGB2(TriangleModel):
         return draws, {
             "r_hat": r_hat,
             "effective_sample_size": size,
-            "divergences": posterior.divergences,
+            "divergences": run.divergences,
             "draws": len(ultimate),
         }
 
@@ -132,8 +156,31 @@ class BayesianGB2(TriangleModel):
             raise InputError("The conditional model needs errors that have a mean: gb2 or gamma.")
         if not (0 <= self.drift <= 1 and 0 <= (self.rounding or 0) < math.inf):
             raise InputError("drift must lie between 0 and 1, and rounding must not be negative.")
-        nuts.check_lengths(_ROUND if self.draws is None else self.draws, self.warmup, self.chains)
-        check("paths", self.chains * ((self.draws or _ROUND) + self.warmup), "The sampler")
+        lengths = self._lengths
+        nuts.check_lengths(**lengths)
+        check("paths", lengths["chains"] * (lengths["draws"] + self.warmup), "The sampler")
+
+    def _check_incurred(self, triangle: Triangle) -> None:
+        if triangle.incurred is None:
+            return
+        if self.model != "conditional":
+            self._warn(f"The {self.model} model leaves out the incurred values. Use the default.")
+            return
+        last = ~triangle.ahead[:, -1]
+        paid, incurred = triangle.cumulative[last, -1].sum(), triangle.incurred[last, -1].sum()
+        if self.tail == 1 and incurred > (1 + _OPEN_AT_END) * paid > 0:
+            self._warn(
+                f"At the last development, case reserves are still {incurred / paid - 1:.1%} of "
+                "what is paid. The reserve stops there: to cover them too, pass "
+                f"{setting('tail', round(float(incurred / paid), 3))}."
+            )
+
+    @property
+    def _lengths(self) -> dict[str, int]:
+        """The sampler's chains, their warm-up, and their draws in one round."""
+        usual = _IN_STEP if self.model == "conditional" else _ONE_BY_ONE
+        given = {name: value for name in usual if (value := getattr(self, name)) is not None}
+        return usual | given | {"warmup": self.warmup}
 
     def _structure(self, triangle: Triangle, threshold: int | None) -> Structure:
         rounding = triangle.rounding if self.rounding is None else self.rounding
@@ -163,7 +210,7 @@ class BayesianGB2(TriangleModel):
             guess = nuts.laplace(nuts.slope_of(structure.potential), structure.start)
             search["threshold"].append(triangle.origins[row])
             search["dic"].append(
-                _criteria(structure, structure.unpack(guess.sample(400))[0])["dic"]
+                posterior.criteria(structure, structure.unpack(guess.sample(400))[0])["dic"]
             )
         return rows[int(np.argmin(search["dic"]))], search
 
@@ -173,10 +220,13 @@ class BayesianGB2(TriangleModel):
         """Set all that follows from the posterior draws."""
         self.triangle_, self._draws, self._threshold_row = triangle, draws, threshold
         self._model = self._structure(triangle, threshold)
+        self.tail_ = tail_factor(self.tail, development_factors(triangle.whole_periods))
         self.threshold_ = None if threshold is None else triangle.origins[threshold]
         self.search_ = pd.DataFrame(search)
-        self.parameters_ = _summarise(self._model.parameters(draws), self.chains)
-        self.criteria_ = _criteria(self._model, draws) | {"r": diagonal_ratio(self)}
+        self.parameters_ = posterior.summarise(
+            self._model.parameters(draws), self._lengths["chains"]
+        )
+        self.criteria_ = posterior.criteria(self._model, draws) | {"r": diagonal_ratio(self)}
         self._reserve_paths = self._simulate(triangle)
 
     def _squares(self, triangle: Triangle, paths: int, start: int) -> np.ndarray:
@@ -196,13 +246,14 @@ class BayesianGB2(TriangleModel):
 
     def _simulate(self, triangle: Triangle) -> np.ndarray:
         """Reserves [paths, origins and total]."""
-        reserves = self.tail * self._squares(triangle, _PATHS, -1)[:, :, 0] - triangle.latest
+        ultimates = self._squares(triangle, _PATHS, -1)[:, :, 0]
+        reserves = self.tail_ * triangle.earned * ultimates - triangle.latest
         return np.c_[reserves, reserves.sum(axis=1)]
 
     def _paths(self, triangle: Triangle | None) -> np.ndarray:
         if triangle is None or triangle is self.triangle_:
             return self._reserve_paths
-        if self.tail != 1 and triangle.ahead.shape[1] > self.triangle_.ahead.shape[1]:
+        if self.tail_ != 1 and triangle.ahead.shape[1] > self.triangle_.ahead.shape[1]:
             raise InputError("This triangle runs into the tail factor's ages. Fit the model again.")
         return self._simulate(triangle)
 
@@ -211,8 +262,40 @@ class BayesianGB2(TriangleModel):
         self._require_fit()
         return pd.DataFrame(self._reserve_paths[:, :-1], columns=self.triangle_.origins)
 
+    def trace(self) -> pd.DataFrame:
+        """The draws of each row of `parameters_`, by chain and in the order that they were made."""
+        self._require_fit()
+        named = {name: x.cpu().numpy() for name, x in self._model.parameters(self._draws).items()}
+        chains = self._lengths["chains"]
+        places = [range(1, chains + 1), range(1, len(self._draws["shapes"]) // chains + 1)]
+        return pd.DataFrame(named, pd.MultiIndex.from_product(places, names=["chain", "draw"]))
+
+    def attribution(self) -> pd.DataFrame:
+        """From Chain Ladder's total reserve to this one: the `change` that each `part` makes.
+
+        The parts are switched on in turn, in the same posterior draws. The last row, which goes
+        from expected values to simulated paths, ends at the `reserve` of `total()`.
+        """
+        self._require_fit()
+        if self.model != "conditional":
+            raise InputError(f"The {self.model} model does not start from Chain Ladder.")
+        triangle = self.triangle_
+        with warnings.catch_warnings(action="ignore", category=MicroreserveWarning):
+            reserves = {"Chain Ladder": ChainLadder(self.tail_).fit(triangle).total()["reserve"]}
+        for part, draws in parts_in_turn(self._draws).items():
+            ultimate = self._model.simulate(draws, triangle, -1, noisy=False).mean(0)[:, 0]
+            earned = ultimate.cpu().numpy() @ triangle.earned
+            reserves[part] = self.tail_ * earned - triangle.latest.sum()
+        reserves["simulation"] = self._reserve_paths[:, -1].mean()
+        reserve = pd.Series(reserves).rename_axis("part")
+        return pd.DataFrame({"change": reserve.diff(), "reserve": reserve}).reset_index()
+
     def risk(self, levels: Sequence[float] = (0.75, 0.9, 0.95, 0.995)) -> pd.DataFrame:
-        """Value at risk, and the mean beyond it (CTE), for each origin's reserve and the total."""
+        """Value at risk, and the mean beyond it (CTE), for each origin's reserve and the total.
+
+        Args:
+            levels: The chances that the reserve stays at or below the value at risk.
+        """
         self._require_fit()
         tables = []
         for level in np.atleast_1d(levels):
@@ -244,18 +327,7 @@ class BayesianGB2(TriangleModel):
         )
 
     def _fitted(self) -> tuple[np.ndarray, np.ndarray]:
-        """Posterior means, and the normal scores of the cells under their posterior laws."""
-        model = self._model
-        law, shift = model.cells(_thinned(self._draws, model))
-        centre = law.icdf(0.5) if self.errors == "generalized-t" else law.mean
-        seen = _observations(model, shift).value
-        below, above = (tail.exp().mean((0, 1)) for tail in _both_ends(law, seen))
-        score = torch.where(below < above, torch.special.ndtri(below), -torch.special.ndtri(above))
-        tables = np.full((2, *model.modelled.shape), np.nan)
-        tables[:, model.modelled] = torch.stack(
-            [(centre - shift).mean(0) * model.unit, score]
-        ).cpu()
-        return tables[0], tables[1]
+        return posterior.fitted_cells(self._model, self._draws)
 
     def _projection(self, level: float) -> np.ndarray:
         squares = self._squares(self.triangle_, 2000, 0)
@@ -278,46 +350,8 @@ class BayesianGB2(TriangleModel):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         model = cls(**state["settings"] | {"device": str(state["draws"]["shapes"].device)})
-        model._keep(
-            Triangle(**state["triangle"]), state["threshold"], state["search"], state["draws"]
-        )
+        draws = from_format_1(state["draws"]) if "volatility" in state["draws"] else state["draws"]
+        model._keep(Triangle(**state["triangle"]), state["threshold"], state["search"], draws)
         model.diagnostics_, model.warnings_ = state["diagnostics"], state["warnings"]
         model._reading = state["reading"]
         return model
-
-
-def _summarise(named: Draws, chains: int) -> pd.DataFrame:
-    values = torch.stack(list(named.values()), -1).cpu()
-    low, high = np.quantile(values.numpy(), [0.025, 0.975], axis=0)
-    r_hat, size = nuts.convergence(values.unflatten(0, (chains, -1)))
-    columns = {"mean": values.mean(0), "sd": values.std(0), "low": low, "high": high}
-    columns |= {"r_hat": r_hat, "effective_sample_size": size}
-    return pd.DataFrame(columns, pd.Index(list(named), name="parameter"))
-
-
-def _thinned(draws: Draws, model: Structure) -> Draws:
-    """Evenly spaced draws: at most a million values over all the cells."""
-    every = math.ceil(len(draws["shapes"]) * model.modelled.sum() / 1e6)
-    return {name: values[::every] for name, values in draws.items()}
-
-
-def _observations(model: Structure, shift: Tensor) -> Observations:
-    """The modelled cells as the intervals that they were rounded from, in the laws' terms."""
-    values = model.tensor(model.triangle.cumulative[model.modelled] / model.unit) + shift
-    half = model.rounding / model.unit / 2
-    return Observations.of((values - half).clamp(min=0), values + half)
-
-
-def _both_ends(law: Any, seen: Any) -> tuple[Tensor, Tensor]:
-    lower, upper, _ = torch.broadcast_tensors(seen.lower, seen.upper, law.blank())
-    return law.log_tails(torch.stack([lower, upper]))
-
-
-def _criteria(model: Structure, draws: Draws) -> dict[str, float]:
-    def pointwise(chosen: Draws) -> Tensor:
-        law, shift = model.cells(chosen)
-        jacobian = 0.0 if model.rounding else math.log(model.unit)
-        return log_likelihood(law, _observations(model, shift)) - jacobian
-
-    mean = {name: values.mean(0, keepdim=True) for name, values in draws.items()}
-    return nuts.information_criteria(pointwise(_thinned(draws, model)), pointwise(mean))

@@ -1,10 +1,12 @@
 """Dong and Chan's (2013) models: independent cumulative cells, with effects on the log mean."""
 
+from typing import cast
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from microreserve.distributions import Law
+from microreserve.distributions import GB2, Law
 from microreserve.errors import FitError, InputError
 from microreserve.triangles.noise import Draws, Structure, gb2_power, noise_law
 from microreserve.triangles.triangle import Triangle
@@ -227,6 +229,8 @@ class DongChan(Structure):
         for k, (rows, regime) in enumerate(zip(self.rows, self.regimes, strict=True)):
             suffix = f", regime {k + 1}" if len(self.rows) > 1 else ""
             alpha, beta = draws["alpha"][:, rows], draws["beta"][:, rows[0]]
+            if self.errors == "gb2":
+                named[f"b{suffix}"] = self._mean_scale(draws, rows)
             if self.state_space:
                 named[f"state sd{suffix}"] = draws["state_sd"][:, k]
             named[f"mu{suffix}"] = alpha[:, 0] + self.intercept_shift
@@ -234,6 +238,11 @@ class DongChan(Structure):
                 named[f"alpha {self.triangle.origins[row]}"] = alpha[:, i] - alpha[:, 0]
             named |= {f"beta {j + 1}{suffix}": beta[:, j] for j in range(1, regime.columns)}
         return named
+
+    def _mean_scale(self, draws: Draws, rows: np.ndarray) -> Tensor:
+        """GB2's b, in money, averaged over the cells of these origins as in the paper's table 1."""
+        chosen = np.isin(np.nonzero(self.modelled)[0], rows).tolist()
+        return self.unit * cast(GB2, self.cells(draws)[0]).b[:, chosen].mean(1)
 
 
 def _check_cells(triangle: Triangle, rounding: float) -> None:
