@@ -9,7 +9,7 @@ from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
 from microreserve.distributions.base import Number, as_tensors
-from microreserve.distributions.gamma import log_gamma_draws
+from microreserve.distributions.gamma import GeneralizedGamma, log_gamma_draws
 from microreserve.distributions.positive import PositiveLaw
 from microreserve.special.beta import log_beta, log_beta_tails
 from microreserve.special.transforms import anywhere
@@ -48,6 +48,28 @@ class GB2(PositiveLaw):
         """The a, p and q of the same law with a > 0."""
         flip = self.a < 0
         return self.a.abs(), torch.where(flip, self.q, self.p), torch.where(flip, self.p, self.q)
+
+    def mixing_law(self) -> GeneralizedGamma:
+        """The law of the rate that makes `given_rate` this GB2 (Dong and Chan, eqs 4 and 18).
+
+        >>> law = GB2(a=1.0, b=1000.0, p=1.0, q=2.0)
+        >>> round(law.mixing_law().mean.item(), 6)
+        0.002
+        """
+        a, _, q = self.upright()
+        return GeneralizedGamma(q, -self.b.log(), a)
+
+    def given_rate(self, rate: Number) -> GeneralizedGamma:
+        """The law of a value, given a draw from `mixing_law`.
+
+        Args:
+            rate: The inverse of the generalised gamma's scale.
+
+        >>> round(GB2(a=1.0, b=1000.0, p=1.0, q=2.0).given_rate(0.002).mean.item())
+        500
+        """
+        a, p, _ = self.upright()
+        return GeneralizedGamma(p, -self.tensor(rate).log(), a)
 
     def _reaches_zero(self) -> Tensor:
         return (self.a * self.p == 1) | (self.a * self.q == -1)

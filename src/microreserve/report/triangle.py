@@ -8,6 +8,7 @@ import pandas as pd
 
 from microreserve.errors import InputError, MicroreserveWarning
 from microreserve.report import triangle_plots as plots
+from microreserve.report.bayes_triangle import attribution_table, trace_block
 from microreserve.report.blocks import Block, Heading, Headline, Plot, Stat, Table, Text
 from microreserve.report.run import Run
 from microreserve.report.triangle_methods import NAMES, method_blocks, method_tables
@@ -135,6 +136,8 @@ def _short_comparison(tables: Mapping[str, pd.DataFrame], by: Sequence[str]) -> 
     if "comparison" in tables:
         columns = tables["comparison"].filter([*by, "model", "dic", "waic", "r", "reserve"])
         yield Table(columns, formats={"r": "{:.2%}"})
+    if "attribution" in tables and not by:
+        yield attribution_table(tables["attribution"], explained=False)
 
 
 def _findings(model: Any, level: float) -> dict[str, Any]:
@@ -143,7 +146,7 @@ def _findings(model: Any, level: float) -> dict[str, Any]:
         return {"tail": model.factors_["factor"].iloc[-1], **own}
     settings = {"model": model.model, "errors": model.errors, "threshold": model.threshold_}
     risk = model.risk([level]).iloc[-1][["var", "cte"]]
-    return {**settings, **risk, **model.criteria_, **model.diagnostics_}
+    return {"tail": model.tail_, **settings, **risk, **model.criteria_, **model.diagnostics_}
 
 
 def _tables(model: Any, rivals: Mapping[str, Any], level: float) -> dict[str, pd.DataFrame]:
@@ -163,6 +166,8 @@ def _tables(model: Any, rivals: Mapping[str, Any], level: float) -> dict[str, pd
     tables["comparison"] = ranking(models | {NAMES[ladder.kind]: ladder}, level)
     tables["risk"] = model.risk(sorted({0.75, 0.9, 0.95, 0.995, level}))
     tables["parameters"] = model.parameters_.reset_index()
+    if model.model == "conditional":
+        tables["attribution"] = model.attribution()
     return tables | ({"threshold_search": model.search_} if len(model.search_) else {})
 
 
@@ -181,6 +186,9 @@ def _sections(
         yield Heading(prefix.removesuffix(": "))
     ranges = f" Bands and bars are {100 * level:g}% ranges." * _has_range(model)
     yield Plot(plots.projection(model, level), "Solid lines are seen; dotted, forecast." + ranges)
+    if "attribution" in tables:
+        yield from heading("From Chain Ladder")
+        yield attribution_table(tables["attribution"])
     yield from heading("Methods side by side")
     yield from method_blocks(model, tables)
     if "factors" in tables:
@@ -206,6 +214,7 @@ def _sections(
     if "parameters" in tables and not prefix:
         yield Heading("Parameters")
         yield Table(tables["parameters"], "Posterior means, with 95% intervals.")
+        yield trace_block(model.trace())
 
 
 def _risk(model: Any, tables: Mapping[str, pd.DataFrame]) -> Iterator[Block]:
