@@ -13,8 +13,8 @@ from microreserve.report.blocks import Block, Heading, Headline, Plot, Stat, Tab
 from microreserve.report.run import Run, flatten
 from microreserve.report.style import BLUE, LIGHT, new_figure
 
-# What to rank by if nothing is named: the first of these that the runs give.
-SCORES = ("rmse", "validation_loss", "bic", "waic")
+# What to rank by if nothing is named: the first of these that all runs give, or else that some do.
+SCORES = ("rmse", "validation_loss", "bic", "waic", "truth.rmse")
 # Keys that change the question or the luck rather than the model; rankings average over them.
 REPEATS = ("seed", "scenario", "simulate", "valuation", "valuations", "claims", "table", "file")
 MOST_PLOTTED = 20
@@ -39,7 +39,9 @@ def sweep_report(outcomes: list[Outcome], made: int, score: str | None, best: st
     figures = [name for name in results.select_dtypes("number") if name not in [*keys, "warnings"]]
     if score is not None and score not in figures:
         raise InputError(f"{unknown('figure to rank by', score, figures)} The runs are kept.")
-    score = score or next((name for name in SCORES if name in figures), None)
+    given = [name for name in SCORES if name in figures]
+    whole = [name for name in given if results[name].drop(failed.index).notna().all()]
+    score = score or next(iter(whole + given), None)
 
     run = Run(
         f"Sweep of {outcomes[0].summary['command']}",

@@ -1,4 +1,4 @@
-"""The `sweep` command: what to vary, and the runs that this stands for."""
+"""A sweep's config: what to vary, and the runs that this stands for."""
 
 from __future__ import annotations
 
@@ -7,18 +7,15 @@ from collections.abc import Mapping
 from itertools import product
 from pathlib import Path
 from random import Random
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
 from microreserve.cli.commands import command
-from microreserve.cli.config import option
+from microreserve.cli.config import BaseConfig, option
 from microreserve.cli.options import Distributing
-from microreserve.cli.settings import Settings
+from microreserve.cli.settings import Settings, merged, read_settings
 from microreserve.errors import InputError
-
-if TYPE_CHECKING:
-    from microreserve.report import Run
 
 
 class Config(Distributing):
@@ -30,8 +27,10 @@ class Config(Distributing):
 
     outputs = ("report.html", "results.csv")
 
-    base: Settings  # a config of any other command
+    base: Settings  # a config of any other command; or its file, or a list of either
     simulate: Settings | None = None  # a config of `simulate`, whose claims the runs read
+    pass_on: tuple[Literal["policies", "transactions"], ...] = ("policies",)  # with those claims
+    variants: dict[str, Settings | None] = Field({})  # name: changes to the base, written as it is
     grid: Settings = Field({})  # dotted key: its values
     random: Settings = Field({})  # dotted key: its values, or {low, high, log}
     samples: int = Field(10, ge=1)
@@ -44,23 +43,36 @@ class Config(Distributing):
         settings = super().normalised(settings, folder)
         spaces = [name for name in ("grid", "random") if isinstance(settings.get(name), dict)]
         settings |= {name: _dotted(settings[name]) for name in spaces}
-        base = settings.get("base")
-        if folder and isinstance(base, dict) and "command" in base:
-            schema = command(base["command"]).Config
-            settings["base"] = schema.normalised(base, folder)
-            for space in (settings[name] for name in spaces):
-                for key, values in space.items():
-                    if schema.holds(key, Path) and isinstance(values, list):
-                        space[key] = [schema.normalised({key: v}, folder)[key] for v in values]
+        base, variants = settings.get("base"), settings.get("variants")
+        layers = _layers(base, folder, "base") if base is not None else []
+        name = merged(*(layer for layer, _ in layers)).get("command")
+        schema = BaseConfig if name in (None, "sweep") else command(name).Config
+
+        def combined(layers: list[tuple[Settings, Path | None]]) -> Settings:
+            return merged(*(schema.normalised(*layer) for layer in layers))
+
+        if layers:
+            settings["base"] = combined(layers)
+        if isinstance(variants, dict):
+            settings["variants"] = {
+                key: None if given is None else combined(_layers(given, folder, f"variants.{key}"))
+                for key, given in variants.items()
+            }
+        for space in (settings[name] for name in spaces):
+            for key, values in space.items():
+                if schema.holds(key, Path) and isinstance(values, list):
+                    space[key] = [schema.normalised({key: v}, folder)[key] for v in values]
         return settings
 
     def points(self) -> list[Settings]:
-        """The values that each run gives the varied keys: each sample at each point of the grid."""
+        """What each run varies: each variant, with each sample, at each point of the grid."""
         for key, values in self.grid.items():
             if not isinstance(values, list) or not values or key in self.random:
                 raise InputError(f"grid.{key} must be a list, such as [1, 2], and not in random.")
         samples = self.samples if self.random else 1
-        if (size := samples * math.prod(map(len, self.grid.values()))) > self.most_runs:
+        named = [{"variant": key} for key, given in self.variants.items() if given is not None]
+        size = max(len(named), 1) * samples * math.prod(map(len, self.grid.values()))
+        if size > self.most_runs:
             raise InputError(
                 f"This sweep has {size:,} runs, and the limit is {self.most_runs:,}. "
                 "Vary less, or raise most_runs."
@@ -71,7 +83,21 @@ class Config(Distributing):
             for _ in range(samples)
         ]
         grid = [dict(zip(self.grid, each, strict=True)) for each in product(*self.grid.values())]
-        return [sample | point for sample in drawn for point in grid]
+        return [name | sample | point for name, sample, point in product(named or [{}], drawn, grid)]
+
+
+def _layers(given: Any, folder: Path | None, key: str) -> list[tuple[Settings, Path | None]]:
+    """Settings, a file of them, or a list of either; each with the folder that its paths are in."""
+    layers: list[tuple[Settings, Path | None]] = []
+    for each in given if isinstance(given, list) else [given]:
+        if isinstance(each, str):
+            path = (folder or Path()) / Path(each).expanduser()
+            layers.append((read_settings(path), path.parent))
+        elif isinstance(each, dict):
+            layers.append((each, folder))
+        else:
+            raise InputError(f"{key} must be settings, the name of a config, or a list of those.")
+    return layers
 
 
 def _dotted(space: Settings) -> Settings:
@@ -102,12 +128,3 @@ def _draw(rng: Random, key: str, space: Any) -> Any:
     raise InputError(
         f"random.{key} must be a list, or a range such as {{low: 0.001, high: 0.1, log: true}}."
     )
-
-
-def run(config: Config) -> Run:
-    from microreserve.cli.trials import plan, run_trials
-    from microreserve.report.sweep import sweep_report
-
-    trials = plan(config)
-    outcomes, redone = run_trials(trials, config)
-    return sweep_report(outcomes, redone, config.rank_by, config.best)

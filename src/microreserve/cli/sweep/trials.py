@@ -12,7 +12,8 @@ from microreserve.cli.commands import FAILURES, command, configure, execute, exp
 from microreserve.cli.config import BaseConfig
 from microreserve.cli.sections import check_device
 from microreserve.cli.settings import Settings, merged
-from microreserve.cli.sweep import Config
+from microreserve.cli.sweep import simulated
+from microreserve.cli.sweep.config import Config
 from microreserve.errors import InputError
 from microreserve.parallel import map_jobs
 from microreserve.progress import progress
@@ -26,6 +27,7 @@ class Trial:
     name: str  # of the command
     config: BaseConfig
     point: Settings  # the values of the varied keys
+    portfolio: Path | None  # the folder of the simulated claims that it reads
 
 
 def plan(sweep: Config) -> list[Trial]:
@@ -33,7 +35,8 @@ def plan(sweep: Config) -> list[Trial]:
     name = sweep.base.get("command")
     if name in (None, "sweep"):
         raise InputError('base needs a command other than sweep, such as "command: backtest".')
-    if {"out", "command"} & {*sweep.grid, *sweep.random} or "out" in sweep.base:
+    varied = merged(sweep.grid, sweep.random, *filter(None, sweep.variants.values()))
+    if "out" in {*varied, *sweep.base} or varied.get("command", name) != name:
         raise InputError("A sweep runs one command, and chooses each run's out itself.")
     schema: type[BaseConfig] = command(name).Config
     base = merged(
@@ -53,25 +56,37 @@ def plan(sweep: Config) -> list[Trial]:
         key = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:12]
         return config.model_copy(update={"out": sweep.out.absolute() / folder / key})
 
+    @cache
+    def supplied(folder: Path) -> Settings:
+        return simulated.inputs(schema, folder, sweep.pass_on)
+
+    def trial(point: Settings) -> Trial:
+        variant = sweep.variants.get(point.get("variant", "")) or {}
+        varied = [{key: value} for key, value in point.items() if key != "variant"]
+        layers = map(schema.normalised, [variant, *varied])
+        settings, folder = merged({"simulate": sweep.simulate}, base, *layers), None
+        if (portfolio := settings.pop("simulate")) is not None:
+            if (key := simulated.input_key(schema)) is None or key in settings:
+                raise InputError(
+                    "simulate stands in for the claims of reserve or backtest, or for the table of "
+                    "regress or cluster."
+                )
+            if not isinstance(portfolio, dict):
+                raise InputError("simulate is a section, with keys such as scenario.")
+            source = placed("simulate", {"seed": settings["seed"]} | portfolio, "portfolios")
+            if not _finished(source):
+                execute("simulate", source)
+            settings, folder = supplied(source.out) | settings, source.out
+        return Trial(str(name), placed(str(name), settings, "runs"), point, folder)
+
     trials: dict[Path, Trial] = {}
     for point in sweep.points():
-        layers = [schema.normalised({key: value}) for key, value in point.items()]
-        settings = merged({"simulate": sweep.simulate}, base, *layers)
         try:
-            if (portfolio := settings.pop("simulate")) is not None:
-                if not schema.holds("claims", Path) or "claims" in settings:
-                    raise InputError("simulate stands in for the claims of reserve or backtest.")
-                if not isinstance(portfolio, dict):
-                    raise InputError("simulate is a section, with keys such as scenario.")
-                source = placed("simulate", {"seed": settings["seed"]} | portfolio, "portfolios")
-                if not _finished(source):
-                    execute("simulate", source)
-                settings["claims"] = str(source.out / "claims.csv")
-            config = placed(str(name), settings, "runs")
+            planned = trial(point)
         except InputError as error:
             where = ", ".join(f"{key} = {value}" for key, value in point.items())
             raise InputError(f"In the run with {where or 'the base config'}: {error}") from error
-        trials.setdefault(config.out, Trial(str(name), config, point))
+        trials.setdefault(planned.config.out, planned)
     return list(trials.values())
 
 
@@ -80,13 +95,16 @@ def run_trials(trials: list[Trial], sweep: Config) -> tuple[list[Outcome], int]:
     waiting = [trial for trial in trials if not _finished(trial.config)]
     with progress("Runs", len(waiting)) as advance:
         map_jobs(_attempt, waiting, jobs=sweep.jobs, scheduler=sweep.scheduler, progress=advance)
-    outcomes = [
-        Outcome(each.point, each.config.out, read_summary(each.config.out)) for each in trials
-    ]
-    if not all(outcome.summary for outcome in outcomes):
-        raise InputError(
-            f"Some runs left nothing in {sweep.out}. Do all workers share that folder?"
-        )
+    outcomes = []
+    for trial in trials:
+        folder = trial.config.out
+        if not (summary := read_summary(folder)):
+            raise InputError(
+                f"Some runs left nothing in {sweep.out}. Do all workers share that folder?"
+            )
+        if trial.portfolio:
+            summary["truth"] = simulated.against_truth(folder, summary, trial.portfolio)
+        outcomes.append(Outcome(trial.point, folder, summary))
     return outcomes, len(waiting)
 
 
