@@ -103,13 +103,19 @@ class Config(Distributing, Ranging, Segmenting, Featuring, Observing):
     select: Literal["aic", "bic"] | None = option(
         None, "--select", "CRITERION", "Choose among the features stepwise, by aic or bic."
     )
+    select_order: Literal["joint", "mean-first"] = option(
+        "joint", "--select-order", "ORDER", "joint, or mean-first and then the dispersion."
+    )
+    fitter: Literal["auto", "em"] = option(
+        "auto", "--fitter", "NAME", "auto, or em for the paper's EM algorithm alone."
+    )
     compare: tuple[str, ...] = option(
         (), "--compare", "NAME", "Another family to rank beside this one; repeatable."
     )
     held_out: float | None = option(
         None, "--held-out", "SHARE", "Also score a refit on this share of the rows.", gt=0, lt=1
     )
-    bootstrap: int = option(0, "--bootstrap", "N", "Refits for bootstrap intervals.", ge=0)
+    bootstrap: int = option(0, "--bootstrap", "N", "Draws for the intervals of coefficients, quantiles and the tail index.", ge=0)
     bayes: bool = option(False, "--bayes", "", "Sample the posterior of the linear model.")
     draws: int | None = None
     warmup: int | None = None
@@ -119,10 +125,13 @@ class Config(Distributing, Ranging, Segmenting, Featuring, Observing):
     def check(self) -> None:
         super().check()
         if self.bayes:
-            for key in self.given("hidden", "network", "select", "bootstrap"):
+            for key in self.given("hidden", "network", "select", "fitter", "bootstrap"):
                 raise InputError(f"--bayes samples one linear model: leave out {key}.")
         for key in () if self.bayes else self.given(*_SAMPLER):
             raise InputError(f"{key} is a setting of the sampler: pass --bayes too.")
+        if self.given("select_order") and not self.select:
+            raise InputError("--select-order needs a criterion: pass --select aic or bic too.")
+        _split_family(self.family)[0].with_fitter(self.fitter)
         for name in self.compare:
             make_family({"name": name})
         if self.network and not (self.hidden or "hidden" in self.network):
@@ -141,13 +150,18 @@ class Config(Distributing, Ranging, Segmenting, Featuring, Observing):
 
             return BayesianRegression(**settings, **self.given(*_SAMPLER), level=self.level)
         network = make_network(self.network) if self.network else None
-        return Regression(**settings, **self.given("hidden", "select"), network=network)
+        settings |= self.given("hidden", "select", "select_order", "fitter")
+        return Regression(**settings, network=network)
 
 
 def run(config: Config) -> Run:
+    import pandas as pd
+
     from microreserve.progress import progress
+    from microreserve.regression.bootstrap import bootstrap_refits, bootstrap_table
     from microreserve.report import Run
-    from microreserve.report.regression import headline, model_blocks
+    from microreserve.report.regression import components_tried, headline, model_blocks
+    from microreserve.report.regression_bands import band_blocks, quantile_bands
     from microreserve.report.regression_checks import check_blocks
 
     table, model = config.read(), config.model()
@@ -155,17 +169,26 @@ def run(config: Config) -> Run:
     shown = list(dict.fromkeys(map(table.column, shown)))
     with progress("Fitting"):
         model.fit(table, config.target, **config.observed())
-    summary, coefficients = model.summary(), model.coefficients_
+    summary, coefficients, checks = model.summary(), model.coefficients_, model._checked(table)
+    bands = pd.DataFrame()
     if config.bootstrap:
-        again = model.bootstrap(table, config.bootstrap, level=config.level, **_workers(config))
+        law, observed = model.law_, model._observed
+        refits = bootstrap_refits(law, checks, observed, config.bootstrap, **_workers(config))
+        again = bootstrap_table(law, checks, refits, config.level)
         coefficients = coefficients.assign(
             bootstrap_se=again["std_error"], **again[["low", "high"]]
         )
+        if law.features:
+            bands = quantile_bands(law, refits, checks.sample.rows.frame, config.level)
     ranking = _ranking(config, table)
     if config.held_out:
         summary["held_out"] = ranking.set_index("model").at[config.family["name"], "held_out"]
+        summary["validation_loss"] = -summary["held_out"]
     with progress("Checking the fit"):
-        checked, tables = check_blocks(model._checked(table), shown, config.target)
+        drawn = (config.bootstrap, config.level) if config.bootstrap else (0, 0.95)
+        checked, tables = check_blocks(checks, shown, config.target, *drawn)
+    if len(bands):
+        checked += band_blocks(bands, config.target, config.level)
     page, terminal = model_blocks(model, coefficients, ranking, config.level)
     if config.bayes:
         from microreserve.report.bayes import posterior_blocks
@@ -175,6 +198,8 @@ def run(config: Config) -> Run:
     own = {
         "coefficients": coefficients,
         "components": model.components_,
+        "components_tried": components_tried(model),
+        "quantile_bands": bands,
         "selection": model.selection_,
         "training": model.history_,
         "comparison": ranking,
@@ -204,6 +229,9 @@ def _ranking(config: Config, table: Table) -> pd.DataFrame:
     if not (config.compare or config.held_out):
         return pd.DataFrame()
     models = {name: config.model().set_params(family=name) for name in config.compare}
+    for name in config.compare if config.fitter == "em" else ():
+        if not make_family({"name": name}).has_em:
+            models[name].set_params(fitter="auto")
     return compare(
         models | {config.family["name"]: config.model()},
         table,

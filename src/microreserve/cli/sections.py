@@ -39,11 +39,16 @@ def network_section() -> Any:
 
 def make_family(settings: Settings, key: str = "family") -> Family:
     from microreserve.families import FAMILIES
+    from microreserve.families.base import families_with
 
     name = str(settings["name"])
     if name not in FAMILIES:
         raise unknown("family", name, sorted(FAMILIES))
-    return make(FAMILIES[name], {k: v for k, v in settings.items() if k != "name"}, key)
+    given = {k: v for k, v in settings.items() if k != "name"}
+    for each in given.keys() - signature(FAMILIES[name]).parameters.keys():
+        if others := families_with(each):
+            raise InputError(f'The {name} family has no setting "{key}.{each}". {others}')
+    return make(FAMILIES[name], given, key)
 
 
 def make_network(settings: Settings, key: str = "network") -> Network:

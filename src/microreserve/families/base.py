@@ -147,7 +147,7 @@ class Family(ABC):
         if fitter not in FITTERS:
             raise unknown("fitter", fitter, FITTERS)
         if fitter == "em" and not self.has_em:
-            raise InputError(f"The {self.name} family has no EM algorithm. {_takers('fitter')}")
+            raise InputError(f"The {self.name} family has no EM algorithm. {families_with('fitter')}")
         return self
 
     def fit_global(self, seen: Observations) -> Fit:
@@ -217,7 +217,7 @@ class EMFamily(Family):
         return {k: v for k, v in super().state().items() if (k, v) != ("fitter", "auto")}
 
 
-def _takers(setting: str) -> str:
+def families_with(setting: str) -> str:
     """A sentence that names the families with this setting, if there are any."""
     names = [name for name, kind in FAMILIES.items() if setting in signature(kind).parameters]
     return f'The families that take "{setting}" are: {", ".join(sorted(names))}.' if names else ""
@@ -236,8 +236,8 @@ def get_family(name: "str | Family", **settings: Any) -> Family:
     kind = FAMILIES[name]
     known = list(signature(kind).parameters)
     for key in settings.keys() - known:
-        if takers := _takers(key):
-            raise InputError(f'The {name} family has no setting "{key}". {takers}')
+        if others := families_with(key):
+            raise InputError(f'The {name} family has no setting "{key}". {others}')
         if not known:
             raise InputError(f'The {name} family has no settings, so "{key}" cannot be set.')
         raise unknown(f"setting of the {name} family,", key, known)

@@ -11,7 +11,7 @@ from microreserve.distributions import Observations
 from microreserve.distributions.mixture import Mixture
 from microreserve.distributions.scaled import Scaled
 from microreserve.distributions.transformed_gamma import box_cox
-from microreserve.errors import InputError
+from microreserve.errors import InputError, setting
 from microreserve.families.base import EMFamily, Fit, Output, Tensors
 from microreserve.families.linear import LinearLikelihood
 from microreserve.fitters.ascent import Ascent, joined
@@ -205,7 +205,7 @@ class TGLRMoE(EMFamily):
         if average["shape"].max() > math.log(20 * self.expert_prior):
             notes.append(
                 "An expert of the tg-lrmoe fit has closed in on one value. If that is a fixed "
-                "settlement, name it in family.point_masses."
+                f"settlement, name it in {setting('point_masses', flag='family.point_masses')}."
             )
         mend = "Use limited means, or set family.power to 0.1 or more."
         grid = (self.unit or 1.0) * 2 ** average["shape"].new_tensor(range(-40, 80)).div(2)

@@ -4,7 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from microreserve.nn.inference import criteria
 from microreserve.regression import Regression
+from microreserve.report.ascent import ascent_blocks
 from microreserve.report.blocks import Block, Heading, Headline, Plot, Stat, Table, Text
 from microreserve.report.regression_plots import training_plot
 
@@ -27,6 +29,16 @@ def headline(summary: dict[str, Any]) -> Headline:
     )
 
 
+def components_tried(model: Regression) -> pd.DataFrame:
+    """The scores of each number of components that the fit tried, if it chose among them."""
+    rows = []
+    for count, more, gain in model.law_.estimate.tried:
+        size, total = model.n_parameters_ + more, model.log_likelihood_ + gain
+        scores = criteria(total, size, model.law_.estimate.weight)
+        rows.append({"components": count, "n_parameters": size, "log_likelihood": total, **scores})
+    return pd.DataFrame(rows)
+
+
 def model_blocks(
     model: Regression, coefficients: pd.DataFrame, ranking: pd.DataFrame, level: float
 ) -> tuple[list[Block], list[Block]]:
@@ -42,6 +54,12 @@ def model_blocks(
     if len(model.components_):
         page.append(Table(model.components_, "The components, averaged over the rows."))
         terminal.append(Table(model.components_))
+    if len(tried := components_tried(model)):
+        caption = (
+            "Each number of components that was tried. The scores of those not chosen are the "
+            "search's estimates, from binned values."
+        )
+        page.append(Table(tried.drop(columns="deviance"), caption, _SCORES))
     if len(coefficients):
         caption = "On the scale of each output's link, for one unit of each feature."
         if "low" in coefficients:
@@ -51,6 +69,9 @@ def model_blocks(
         terminal.append(Table(coefficients, formats=_FORMATS))
     if len(model.selection_):
         page.append(Table(model.selection_, "The stepwise choice of features.", _SCORES))
+    if model.kind == "regression":
+        name = "The global fit" if summary["body"] == "network" else "The fit"
+        page += ascent_blocks({name: model.law_.estimate})
     if len(model.history_):
         gain = Text(
             f"On held-out rows the network gains {summary['network_gain']:.3g} in log-likelihood "

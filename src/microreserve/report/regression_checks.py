@@ -14,9 +14,12 @@ _POWERS = (0.0, 0.2, 0.5, 1.0)
 
 
 def check_blocks(
-    checks: Checks, features: Sequence[str], target: str
+    checks: Checks, features: Sequence[str], target: str, draws: int = 0, level: float = 0.95
 ) -> tuple[list[Block], dict[str, pd.DataFrame]]:
-    """The sections on fit, tail and features; and their tables, by the name of their file."""
+    """The sections on fit, tail and features; and their tables, by the name of their file.
+
+    With `draws`, the tail index gets a parametric bootstrap. `level` is its intervals' chance.
+    """
     tables = {"goodness_of_fit": checks.tests()}
     blocks: list[Block] = [
         Heading("Fit"),
@@ -36,7 +39,7 @@ def check_blocks(
         ),
     ]
     if checks.actual.min() >= 0 and len(np.unique(checks.actual)) > 20:
-        blocks += _tail(checks, target, tables)
+        blocks += _tail(checks, target, tables, draws, level)
     by = {name: checks.actual_expected(name) for name in features}
     if by:
         joined = pd.concat(by, names=["feature"]).reset_index(0).reset_index(drop=True)
@@ -56,7 +59,7 @@ def check_blocks(
     return blocks, tables
 
 
-def _tail(checks: Checks, target: str, tables: dict[str, pd.DataFrame]) -> list[Block]:
+def _tail(checks: Checks, target: str, tables: dict[str, pd.DataFrame], draws: int, level: float) -> list[Block]:
     family = getattr(checks.laws.family, "base", checks.laws.family)
     unit = getattr(family, "unit", None) or float(np.median(checks.actual[checks.actual > 0])) / 10
     blocks: list[Block] = [
@@ -67,11 +70,13 @@ def _tail(checks: Checks, target: str, tables: dict[str, pd.DataFrame]) -> list[
             "straightest line gives the power: 1 for an exponential tail, 0 for a Pareto one.",
         ),
     ]
-    if len(index := checks.right_tail()):
+    if len(index := checks.right_tail(draws, level)):
         tables["right_tail_index"] = index
         caption = (
-            "Wang's right-tail index, with a 95% bootstrap interval: 1 for the exponential law, "
-            "more for a heavier tail. A sample understates a heavy tail's index."
+            f"Wang's right-tail index, with a {level:.0%} bootstrap interval: 1 for the exponential "
+            "law, more for a heavier tail. A sample understates a heavy tail's index."
         )
+        if draws:
+            caption += " If the data's index is outside the samples' interval, the tail is misfitted."
         blocks.append(Table(index, caption))
     return blocks
