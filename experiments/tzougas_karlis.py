@@ -7,17 +7,16 @@ experiments/results/tzougas_karlis, so a stopped run resumes.
 """
 
 import argparse
-import warnings
 
 import numpy as np
 import pandas as pd
 import torch
 from common import kept, public_data, results
 from scipy import stats
+from sweeps import sweep, without
 
 import microreserve as mr
 from microreserve.families.linear import LinearLikelihood
-from microreserve.regression import right_tail_index, sample_right_tail_index
 from microreserve.report.style import GREY, LIGHT, new_figure
 
 # Table 2's intercept, car age C2 and horsepower C2; Table 1's shares of those two classes.
@@ -72,24 +71,24 @@ def read(name, rows):
     return frame[~frame[target].isin(fixed)]
 
 
-def compare(name, family, rows):
-    """One line of Table 3, with the fit's right-tail index and its residuals' percentiles."""
+def compare(name, folder, rows):
+    """Table 3, from the shipped sweep; with each fit's right-tail index and residual percentiles."""
     frame, (_, target, features) = read(name, rows), PORTFOLIOS[name]
-    with warnings.catch_warnings(action="ignore", category=mr.MicroreserveWarning):
-        model = mr.Regression(family, features, dispersion_features=features).fit(frame, target)
-    some = frame.sample(min(len(frame), 1000), random_state=0)
-    levels = model.distribution(frame).log_sf(frame[target].to_numpy(float)).exp().numpy()
-    residuals = np.quantile(stats.norm.isf(levels), stats.norm.cdf(np.linspace(-3, 3, 25)))
-    line = {
-        "portfolio": name,
-        "family": family,
-        "df": model.n_parameters_,
-        "aic": model.aic_,
-        "bic": model.bic_,
-        "tail": float(right_tail_index(model.distribution(some), pooled=True)),
-        "warnings": " ".join(model.warnings_),
-    }
-    return pd.DataFrame([line | {f"q{k}": value for k, value in enumerate(residuals)}])
+    frame[[target, *features]].to_csv(table := folder / f"{name}.csv", index=False)
+    changes = {"simulate": None, "base.table": table, "base.target": target}
+    changes |= {"base.features": features, "base.dispersion_features": features}
+    changes |= without(*FAMILIES[1:]) if rows else {}
+    runs = sweep("tzougas_karlis_families.yaml", folder / name, changes)
+    for run in runs.sort_values("variant", key=lambda x: x.map(FAMILIES.index)).itertuples():
+        law = mr.load(run.folder / "model.ckpt").distribution(frame)
+        levels = law.log_sf(frame[target].to_numpy(float)).exp().numpy()
+        residuals = np.quantile(stats.norm.isf(levels), stats.norm.cdf(np.linspace(-3, 3, 25)))
+        index = pd.read_csv(run.folder / "right_tail_index.csv")
+        line = {"portfolio": name, "family": run.variant, "claims": run.rows, "df": run.n_parameters}
+        line |= {"aic": run.aic, "bic": run.bic, "converged": run.converged}
+        line |= {"em_steps": run.em_steps, "tail": index["index"].iloc[-1]}
+        line["data's tail"] = "{index:.2f} ({low:.2f} to {high:.2f})".format(**index.iloc[0])
+        yield line | {f"q{k}": value for k, value in enumerate(residuals)}
 
 
 def plot(table, path):
@@ -107,24 +106,17 @@ def plot(table, path):
 
 def main(quick):
     folder = results("tzougas_karlis", quick)
-
-    def joined(name, parts):
-        return kept(folder / f"{name}.csv", pd.concat, parts)
-
     sizes, samples = ([500], 3) if quick else ([100, 150, 250, 500], 500)
-    draws = [joined(size, (replicate(size, seed) for seed in range(samples))) for size in sizes]
+    draws = [
+        kept(folder / f"{size}.csv", pd.concat, (replicate(size, seed) for seed in range(samples)))
+        for size in sizes
+    ]
     print(summarise(pd.concat(draws)).round(3).to_string())
-    names, families = list(PORTFOLIOS), FAMILIES
-    names, families, rows = (names[:1], families[:2], 300) if quick else (names, families, None)
-    tables = [joined(name, (compare(name, each, rows) for each in families)) for name in names]
+    names, rows = (list(PORTFOLIOS)[:1], 300) if quick else (list(PORTFOLIOS), None)
+    tables = [pd.DataFrame(compare(name, folder, rows)) for name in names]
     for name, table in zip(names, tables, strict=True):
-        amounts = read(name, rows)[PORTFOLIOS[name][1]]
-        index = "right-tail index {:.2f} ({:.2f} to {:.2f})"
-        print(
-            f"\n{name}: {len(amounts):,} claims,", index.format(*sample_right_tail_index(amounts))
-        )
         table["behind"] = table.aic - table.aic.min()
-        print(table.filter(regex=r"^(?!q\d|portfolio)").round(2).to_string(index=False))
+        print(f"\n{name}\n", table.filter(regex=r"^(?!q\d|portfolio)").round(2).to_string())
     plot(pd.concat(tables), folder / "residuals.png")
 
 

@@ -5,15 +5,17 @@ import sys
 import threading
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
+import microreserve as mr
 from microreserve import load, parallel
 from microreserve.cli import simulate
 from microreserve.cli.commands import configure
-from microreserve.cli.settings import read_settings, to_yaml
+from microreserve.cli.settings import merged, read_settings, to_yaml
 from microreserve.cli.sweep import Config
-from microreserve.cli.trials import plan
+from microreserve.cli.sweep.trials import plan
 from microreserve.errors import FitError, InputError
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -139,11 +141,54 @@ def test_a_run_is_redone_when_its_data_change_or_a_file_is_lost(sweep, tmp_path)
 def test_the_shipped_configs_are_valid(path, tmp_path):
     settings = read_settings(path)
     if "base" in settings:
-        config = configure("sweep", Config.normalised(settings, CONFIGS) | {"out": tmp_path})
-        assert len(plan(config)) >= 4
+        small = {"out": tmp_path, "simulate": {"claims": 50, "years": 1}}
+        small |= {"grid": {"seed": [0]}} if "seed" in settings.get("grid", {}) else {}
+        config = configure("sweep", merged(Config.normalised(settings, CONFIGS), small))
+        assert len(plan(config)) == len(config.points()) >= 4
     else:
         network = configure("demo", settings).model([]).network
-        assert list(network.hidden) == settings["network"]["hidden"]
+        assert all(np.array_equal(getattr(network, k), x) for k, x in settings["network"].items())
+
+
+def test_the_base_and_the_variants_may_name_other_configs(sweep, tmp_path):
+    (folder := tmp_path / "elsewhere").mkdir()
+    (folder / "amounts.csv").write_text("amount\n" + "\n".join(map(str, range(1, 40))))
+    (folder / "run.yaml").write_text("command: regress\ntable: amounts.csv\ntarget: amount\n")
+    (folder / "wide.yaml").write_text("family: weibull\nheld_out: 0.3\n")
+    settings = {"base": "elsewhere/run.yaml", "variants": {"plain": {}, "dropped": None}}
+    settings["variants"]["wide"] = ["elsewhere/wide.yaml", {"held_out": 0.5}]
+    config = configure("sweep", Config.normalised(settings, tmp_path) | {"out": tmp_path})
+    plain, wide = (each.config for each in plan(config))
+    assert plain.table == wide.table == folder / "amounts.csv" and plain.held_out is None
+    assert (plain.family["name"], wide.family["name"], wide.held_out) == ("gamma", "weibull", 0.5)
+    assert "Cannot read the config" in sweep({"base": "absent.yaml"}).stderr
+    assert "variants.a must be settings" in sweep(SMALL | {"variants": {"a": 3}}).stderr
+
+
+def test_simulated_delays_are_regressed_and_ranked_on_held_out_rows(sweep, monkeypatch):
+    monkeypatch.setattr("microreserve.report.regression_checks.check_blocks", lambda *_: ([], {}))
+    base = {"command": "regress", "target": "delay", "window_upper": "longest_delay"}
+    base |= {"whole_days": True, "held_out": 0.3}
+    grid = {"family": ["exponential", "lognormal"]}
+    result = sweep({"simulate": {"claims": 400}, "base": base, "grid": grid})
+    runs = result.table("results")
+    assert result.summary["rank_by"] == "validation_loss" and runs["rank"].tolist() == [1, 2]
+    assert runs["validation_loss"].tolist() == sorted(-runs["held_out"])
+
+
+def test_a_reserve_gets_the_policies_and_is_scored_on_the_truth(sweep):
+    base = {"command": "reserve", "valuation": "2024-12-31", "counts_only": True, "paths": 1000}
+    base |= {"no_network": True, "family": "lognormal", "horizon": 365}
+    result = sweep({"simulate": {"claims": 500, "years": 3}, "base": base})
+    (run,) = result.table("results", dtype={"run": str}).to_dict("records")
+    folder = result.out / "runs" / run["run"]
+    assert read_settings(folder / "config.yaml")["policies"].endswith("policies.csv")
+    truth = mr.simulate("baseline", claims=500, years=3).expected(horizon=365)
+    true = truth.groupby(truth["accident_date"].dt.year)["ibnr_count"].sum().to_numpy()
+    forecast = pd.read_csv(folder / "reserve.csv")["ibnr_count"].to_numpy()
+    assert run["truth.ibnr_count"] == pytest.approx(true.sum())
+    assert run["truth.rmse"] == pytest.approx(np.sqrt(np.mean((forecast - true) ** 2 + true)))
+    assert result.summary["rank_by"] == "truth.rmse"
 
 
 @pytest.fixture

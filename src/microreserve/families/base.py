@@ -89,6 +89,10 @@ class Family(ABC):
 
     Giving the subclass a `name` registers it. Outputs are tensors [..., size] that broadcast, so
     one that all rows share has no row dimension.
+
+    >>> family = get_family("lognormal")
+    >>> [output.name for output in family.outputs]
+    ['location', 'dispersion']
     """
 
     name: ClassVar[str]

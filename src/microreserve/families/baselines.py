@@ -41,7 +41,13 @@ class _Classical(RegularFamily):
 
 @dataclass(frozen=True)
 class Exponential(_Classical):
-    """The exponential law, with a log link for its mean."""
+    """The exponential law, with a log link for its mean.
+
+    >>> from microreserve.distributions import Observations
+    >>> fit = Exponential().fit_global(Observations.of([120.0, 340.0, 410.0, 800.0, 2500.0]))
+    >>> round(float(fit.family.distribution(fit.outputs).mean))
+    834
+    """
 
     name = "exponential"
     outputs = (MEAN,)
@@ -59,7 +65,13 @@ class Exponential(_Classical):
 
 @dataclass(frozen=True)
 class Gamma(_Classical):
-    """The gamma law, with log links for its mean and its coefficient of variation."""
+    """The gamma law, with log links for its mean and its coefficient of variation.
+
+    >>> from microreserve.distributions import Observations
+    >>> fit = Gamma().fit_global(Observations.of([120.0, 340.0, 410.0, 800.0, 2500.0]))
+    >>> round(float(fit.family.distribution(fit.outputs).mean))
+    834
+    """
 
     name = "gamma"
     outputs = (MEAN, DISPERSION)
@@ -82,7 +94,13 @@ class Gamma(_Classical):
 
 @dataclass(frozen=True)
 class InverseGaussian(_Classical):
-    """The inverse Gaussian law, with log links; its variance is dispersion^2 mean^3."""
+    """The inverse Gaussian law, with log links; its variance is dispersion^2 mean^3.
+
+    >>> from microreserve.distributions import Observations
+    >>> fit = InverseGaussian().fit_global(Observations.of([120.0, 340.0, 410.0, 800.0, 2500.0]))
+    >>> round(float(fit.family.distribution(fit.outputs).mean))
+    834
+    """
 
     name = "inverse-gaussian"
     outputs = (MEAN, DISPERSION)
@@ -105,7 +123,13 @@ class InverseGaussian(_Classical):
 
 @dataclass(frozen=True)
 class LogNormal(_Classical):
-    """The lognormal law: `location` is the mean of the log, and `dispersion` its log deviation."""
+    """The lognormal law: `location` is the mean of the log, and `dispersion` its log deviation.
+
+    >>> from microreserve.distributions import Observations
+    >>> fit = LogNormal().fit_global(Observations.of([120.0, 340.0, 410.0, 800.0, 2500.0]))
+    >>> round(float(fit.family.distribution(fit.outputs).mean))
+    839
+    """
 
     name = "lognormal"
     outputs = (Output("location"), DISPERSION)
@@ -124,7 +148,13 @@ class LogNormal(_Classical):
 
 @dataclass(frozen=True)
 class Gaussian(_Classical):
-    """The normal law, with its mean in the data's own units and a log link for its deviation."""
+    """The normal law, with its mean in the data's own units and a log link for its deviation.
+
+    >>> from microreserve.distributions import Observations
+    >>> fit = Gaussian().fit_global(Observations.of([120.0, 340.0, 410.0, 800.0, 2500.0]))
+    >>> round(float(fit.family.distribution(fit.outputs).mean))
+    834
+    """
 
     name = "gaussian"
     outputs = (MEAN, DISPERSION)
@@ -156,7 +186,13 @@ class Gaussian(_Classical):
 
 @dataclass(frozen=True)
 class Poisson(_Classical):
-    """Counts, with a log link for the mean of each unit of exposure."""
+    """Counts, with a log link for the mean of each unit of exposure.
+
+    >>> from microreserve.distributions import Observations
+    >>> fit = Poisson().fit_global(Observations.of([0, 1, 5], exposure=[0.5, 0.5, 2.0]))
+    >>> round(float(fit.outputs["mean"].exp()), 3)
+    2.0
+    """
 
     name = "poisson"
     outputs = (MEAN,)
@@ -178,7 +214,13 @@ class Poisson(_Classical):
 
 @dataclass(frozen=True)
 class Binomial(_Classical):
-    """Successes, with a logit link; the exposure is the number of trials, by default one."""
+    """Successes, with a logit link; the exposure is the number of trials, by default one.
+
+    >>> from microreserve.distributions import Observations
+    >>> fit = Binomial().fit_global(Observations.of([1, 4], exposure=10))
+    >>> round(float(fit.outputs["probability"].sigmoid()), 3)
+    0.25
+    """
 
     name = "binomial"
     outputs = (Output("probability"),)

@@ -34,6 +34,16 @@ class BDEGP(EMFamily):
 
     Whatever is None, the Erlang `shapes` included, the global fit chooses by AIC. `link` maps
     outputs to the two scales: by "log", which no unit of time affects, or the paper's "softplus".
+
+    With `fitter="em"` the ECME runs alone, with no polish by Newton's method.
+
+    >>> from microreserve.distributions import Observations
+    >>> import numpy as np
+    >>> days = np.array([0, 0, 1, 2, 2, 3, 5, 8, 13, 40])
+    >>> seen = Observations.of(days - 0.5, days + 0.5, window_upper=365.5)
+    >>> fit = BDEGP(atoms=1, shapes=(1,), threshold=10.0).fit_global(seen)
+    >>> round(float(fit.family.distribution(fit.outputs).cdf(0.5)), 2)
+    0.2
     """
 
     name = "bdegp"

@@ -70,7 +70,14 @@ class _BetaPrime(RegularFamily):
 
 @dataclass(frozen=True)
 class GB2(_BetaPrime):
-    """The GB2 law, with log links for the mean, a, p, and the tail index a q less 1."""
+    """The GB2 law, with log links for the mean, a, p, and the tail index a q less 1.
+
+    >>> from microreserve.distributions import Observations
+    >>> amounts = [100 * (k / (100 - k)) ** 0.7 for k in range(1, 100)]
+    >>> fit = GB2().fit_global(Observations.of(amounts))
+    >>> round(float(fit.family.distribution(fit.outputs).icdf(0.5)))
+    100
+    """
 
     name = "gb2"
     outputs = (_MEAN, _A, _P, _TAIL)
@@ -78,7 +85,14 @@ class GB2(_BetaPrime):
 
 @dataclass(frozen=True)
 class BurrXII(_BetaPrime):
-    """GB2 with p = 1."""
+    """GB2 with p = 1.
+
+    >>> from microreserve.distributions import Observations
+    >>> amounts = [100 * (k / (100 - k)) ** 0.7 for k in range(1, 100)]
+    >>> fit = BurrXII().fit_global(Observations.of(amounts))
+    >>> round(float(fit.family.distribution(fit.outputs).icdf(0.5)))
+    100
+    """
 
     name = "burr-xii"
     outputs = (_MEAN, _A, _TAIL)
@@ -86,7 +100,14 @@ class BurrXII(_BetaPrime):
 
 @dataclass(frozen=True)
 class BurrIII(_BetaPrime):
-    """GB2 with q = 1, so that a is the tail index; the log link is for a - 1."""
+    """GB2 with q = 1, so that a is the tail index; the log link is for a - 1.
+
+    >>> from microreserve.distributions import Observations
+    >>> amounts = [100 * (k / (100 - k)) ** 0.7 for k in range(1, 100)]
+    >>> fit = BurrIII().fit_global(Observations.of(amounts))
+    >>> round(float(fit.family.distribution(fit.outputs).icdf(0.5)))
+    100
+    """
 
     name = "burr-iii"
     outputs = (_MEAN, _A, _P)
@@ -94,7 +115,13 @@ class BurrIII(_BetaPrime):
 
 @dataclass(frozen=True)
 class LogLogistic(_BetaPrime):
-    """GB2 with p = q = 1, so that a is the tail index; the log link is for a - 1."""
+    """GB2 with p = q = 1, so that a is the tail index; the log link is for a - 1.
+
+    >>> from microreserve.distributions import Observations
+    >>> fit = LogLogistic().fit_global(Observations.of([120.0, 340.0, 410.0, 800.0, 2500.0]))
+    >>> round(float(fit.family.distribution(fit.outputs).mean))
+    938
+    """
 
     name = "log-logistic"
     outputs = (_MEAN, _A)
@@ -123,7 +150,14 @@ class _PowerGamma(RegularFamily):
 
 @dataclass(frozen=True)
 class GeneralizedGamma(_PowerGamma):
-    """Stacy's law of b G^(1 / a), G gamma of shape p, with log links for the mean, a and p."""
+    """Stacy's law of b G^(1 / a), G gamma of shape p, with log links for the mean, a and p.
+
+    >>> from microreserve.distributions import Observations
+    >>> amounts = [100 * (k / (100 - k)) ** 0.7 for k in range(1, 100)]
+    >>> fit = GeneralizedGamma().fit_global(Observations.of(amounts))
+    >>> round(float(fit.family.distribution(fit.outputs).icdf(0.5)))
+    100
+    """
 
     name = "generalized-gamma"
     outputs = (_MEAN, _A, _P)
@@ -131,7 +165,13 @@ class GeneralizedGamma(_PowerGamma):
 
 @dataclass(frozen=True)
 class Weibull(_PowerGamma):
-    """The generalised gamma law with p = 1."""
+    """The generalised gamma law with p = 1.
+
+    >>> from microreserve.distributions import Observations
+    >>> fit = Weibull().fit_global(Observations.of([120.0, 340.0, 410.0, 800.0, 2500.0]))
+    >>> round(float(fit.family.distribution(fit.outputs).mean))
+    835
+    """
 
     name = "weibull"
     outputs = (_MEAN, _A)
@@ -143,6 +183,12 @@ class GeneralizedT(RegularFamily):
 
     The scale and q have log links, and so has p - 1: with p below 1 the density has a cusp, and
     the likelihood a peak at every row.
+
+    >>> from microreserve.distributions import Observations
+    >>> amounts = [100 * (k / (100 - k)) ** 0.7 for k in range(1, 100)]
+    >>> fit = GeneralizedT().fit_global(Observations.of(amounts))
+    >>> round(float(fit.family.distribution(fit.outputs).icdf(0.5)))
+    100
     """
 
     name = "generalized-t"

@@ -34,7 +34,10 @@ class GB2Mixture(Family):
     Groups are in the order of their intercepts, the lowest first. `starts`, at most 5, is how many
     ways of splitting the claims are tried.
 
-    >>> GB2Mixture(components=2).fit_global(Observations.of([80.0, 95.0, 900.0, 1500.0]))
+    >>> from microreserve.distributions import Observations
+    >>> fit = GB2Mixture(starts=1).fit_global(Observations.of([80.0, 95.0, 900.0, 1500.0]))
+    >>> round(float(fit.family.distribution(fit.outputs).cdf(300.0)), 1)
+    0.5
     """
 
     components: int = 2

@@ -104,6 +104,14 @@ class Pareto(MixedExponential):
     """Inverse gamma mixing. The dispersion, its tail index, is `dispersion_floor` + exp(output).
 
     A floor of 1 keeps the mean finite, and 2 the variance; 0 is the paper's log link.
+
+    With `fitter="em"` the EM runs alone, with no polish by Newton's method.
+
+    >>> from microreserve.distributions import Observations
+    >>> amounts = [100 * (k / (100 - k)) ** 0.7 for k in range(1, 100)]
+    >>> fit = Pareto().fit_global(Observations.of(amounts))
+    >>> round(float(fit.family.distribution(fit.outputs).icdf(0.5)))
+    104
     """
 
     name = "pareto"
@@ -138,7 +146,16 @@ class Pareto(MixedExponential):
 
 @dataclass(frozen=True)
 class EIG(MixedExponential):
-    """Inverse Gaussian mixing, with log links; Var Z = 1 / dispersion^2."""
+    """Inverse Gaussian mixing, with log links; Var Z = 1 / dispersion^2.
+
+    With `fitter="em"` the EM runs alone, with no polish by Newton's method.
+
+    >>> from microreserve.distributions import Observations
+    >>> amounts = [100 * (k / (100 - k)) ** 0.7 for k in range(1, 100)]
+    >>> fit = EIG().fit_global(Observations.of(amounts))
+    >>> round(float(fit.family.distribution(fit.outputs).icdf(0.5)))
+    105
+    """
 
     name = "eig"
 
@@ -158,7 +175,16 @@ class EIG(MixedExponential):
 
 @dataclass(frozen=True)
 class ELN(MixedExponential):
-    """Lognormal mixing, with log links; the dispersion is the standard deviation of log Z."""
+    """Lognormal mixing, with log links; the dispersion is the standard deviation of log Z.
+
+    With `fitter="em"` the EM runs alone, with no polish by Newton's method.
+
+    >>> from microreserve.distributions import Observations
+    >>> amounts = [100 * (k / (100 - k)) ** 0.7 for k in range(1, 100)]
+    >>> fit = ELN().fit_global(Observations.of(amounts))
+    >>> round(float(fit.family.distribution(fit.outputs).icdf(0.5)))
+    106
+    """
 
     name = "eln"
 
@@ -181,6 +207,14 @@ class EGIG(MixedExponential):
     """Generalised inverse Gaussian mixing, by its mean; at order -1/2 it is the "eig" family.
 
     The mean and the dispersion, sqrt(mu phi), have log links, and the order, nu, has none.
+
+    With `fitter="em"` the EM runs alone, with no polish by Newton's method.
+
+    >>> from microreserve.distributions import Observations
+    >>> amounts = [100 * (k / (100 - k)) ** 0.7 for k in range(1, 100)]
+    >>> fit = EGIG().fit_global(Observations.of(amounts))
+    >>> round(float(fit.family.distribution(fit.outputs).icdf(0.5)))
+    104
     """
 
     name = "egig"

@@ -51,7 +51,10 @@ _Choice.name = "point mass"  # for messages; set here so that it is not register
 class PointMasses(Family):
     """Each of `values` with a probability that moves with the features, and otherwise `base`.
 
-    >>> PointMasses("gamma", values=(0.0, 1204.0))
+    >>> from microreserve.distributions import Observations
+    >>> fit = PointMasses("exponential").fit_global(Observations.of([0.0, 100.0, 200.0, 300.0]))
+    >>> round(float(fit.family.distribution(fit.outputs).cdf(0.0)), 2)
+    0.25
     """
 
     base: Any = "tg-lrmoe"  # a family, its name, or its state
@@ -239,6 +242,10 @@ def find_pile_ups(seen: Observations, *, share: float = 0.02, most: int = 8) -> 
 
     A pile-up has at least `share` of the weight, ten rows, and five times the median weight of
     its twenty nearest values, so that amounts which are merely rounded make none.
+
+    >>> from microreserve.distributions import Observations
+    >>> find_pile_ups(Observations.of([*range(1, 200), *[1204.0] * 20]))
+    (1204.0,)
     """
     value = seen.value
     exact = (value.lower == value.upper) & (value.lower != 0) & (seen.weight > 0)
@@ -253,7 +260,13 @@ def find_pile_ups(seen: Observations, *, share: float = 0.02, most: int = 8) -> 
 
 
 def with_point_masses(family: Family, seen: Observations, values: Sequence[float] = ()) -> Family:
-    """The family with point masses at `values`, and at 0 if the data have zeros that it refuses."""
+    """The family with point masses at `values`, and at 0 if the data have zeros that it refuses.
+
+    >>> from microreserve.distributions import Observations
+    >>> from microreserve.families import Gamma
+    >>> with_point_masses(Gamma(), Observations.of([0.0, 5.0, 9.0]), [9.0])
+    PointMasses(base=Gamma(), values=(0.0, 9.0))
+    """
     zeros = (seen.value.lower == 0) & (seen.value.upper == 0)
     if zeros.any():
         try:

@@ -40,7 +40,15 @@ class TGLRMoE(EMFamily):
     `components`, `power` and `unit` are found from the data unless given; `unit=1` is the paper's
     form. With `move_experts`, the features move each expert's location too.
 
-    >>> TGLRMoE(components=2).fit_global(Observations.of([80.0, 95.0, 900.0, 1500.0]))
+    The number of experts is chosen by `criterion`, up to `max_components`, with `starts` starts for
+    each. The three priors are the scales of eq. 4.3's penalty. With `fitter="em"` the ECM runs
+    alone, with no polish by Newton's method.
+
+    >>> from microreserve.distributions import Observations
+    >>> amounts = [80.0, 90.0, 95.0, 110.0, 900.0, 1100.0, 1200.0, 1500.0]
+    >>> fit = TGLRMoE(components=2, fitter="em").fit_global(Observations.of(amounts))
+    >>> round(float(fit.family.distribution(fit.outputs).cdf(400.0)), 1)
+    0.5
     """
 
     components: int | None = None
@@ -205,7 +213,7 @@ class TGLRMoE(EMFamily):
         if average["shape"].max() > math.log(20 * self.expert_prior):
             notes.append(
                 "An expert of the tg-lrmoe fit has closed in on one value. If that is a fixed "
-                f"settlement, name it in {setting('point_masses', flag='family.point_masses')}."
+                f"settlement, name it in {setting('point_masses', flag='--set family.point_masses')}."
             )
         mend = "Use limited means, or set family.power to 0.1 or more."
         grid = (self.unit or 1.0) * 2 ** average["shape"].new_tensor(range(-40, 80)).div(2)

@@ -32,7 +32,7 @@ def headline(summary: dict[str, Any]) -> Headline:
 def components_tried(model: Regression) -> pd.DataFrame:
     """The scores of each number of components that the fit tried, if it chose among them."""
     rows = []
-    for count, more, gain in model.law_.estimate.tried:
+    for count, more, gain in model.law_.estimate.tried if model.kind == "regression" else ():
         size, total = model.n_parameters_ + more, model.log_likelihood_ + gain
         scores = criteria(total, size, model.law_.estimate.weight)
         rows.append({"components": count, "n_parameters": size, "log_likelihood": total, **scores})
