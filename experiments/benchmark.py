@@ -1,9 +1,10 @@
 """Time microreserve beside its peers: the same data, one thread each, a fresh process for each.
 
-python experiments/benchmark.py [ROW ...] [--again ours|peer|both] [--quick]
+python experiments/benchmark.py [ROW ...] [--again ours|peer|both] [--release SRC] [--quick]
 
 Finished timings are kept in experiments/results/benchmark, so a stopped run resumes. The peers'
-data are read from $MICRORESERVE_DATA. The row reserve-4000000 runs only when it is named.
+data are read from $MICRORESERVE_DATA. The row reserve-4000000 runs only when it is named. With
+--release, the source folder of an earlier release, each row is timed with that too.
 """
 
 import argparse
@@ -27,6 +28,7 @@ THREADS = [
     "RCPP_PARALLEL_NUM_THREADS",
 ]
 COMMAND = [sys.executable, "-m", "microreserve"]
+NAMES = {"ours": "microreserve", "em": "EM alone", "release": "the release"}
 SLACK = 0.05  # how far below the peer's log-likelihood a time still counts
 MISSING = 3  # the exit status of benchmark_peers.R for a package that is not installed
 TSA = ["--accident", "Incident Date", "--report", "Date Received"]
@@ -34,6 +36,7 @@ TSA += [
     f"--feature={name}" for name in ("Airport Code", "Airline Name", "Claim Type", "Claim Site")
 ]
 SIMULATED = [f"--feature={name}" for name in ("channel", "region", "car", "claim_type")]
+BACKTEST = ["--jobs=2", *(f"--valuation={year}-12-31" for year in range(2018, 2024))]
 
 
 class Fit(NamedTuple):
@@ -41,14 +44,15 @@ class Fit(NamedTuple):
 
     peer: str
     target: float
+    em: bool = False  # whether to time the paper's EM alone too
 
 
 FITS = {
-    "bdegp-fixed": Fit("reservr", 50),
-    "bdegp-search": Fit("reservr", 30),
+    "bdegp-fixed": Fit("reservr", 50, em=True),
+    "bdegp-search": Fit("reservr", 30, em=True),
     "bdegp-50000": Fit("SciPy", 1),
-    "tg-lrmoe": Fit("LRMoE", 100),
-    "pareto": Fit("gamlss", 5),
+    "tg-lrmoe": Fit("LRMoE", 100, em=True),
+    "pareto": Fit("gamlss", 5, em=True),
     "gamma": Fit("gamlss", 1),
     "cluster-gaussian": Fit("flexCWM", 1),
     "cluster-gamma": Fit("flexCWM", 1),
@@ -63,6 +67,7 @@ COMMANDS = {
     "mistyped-option": (["reserve", "claims.csv", "--valuaton", "2024-12-31"], 2),
     "mistyped-file": (["reserve", "no-such-file.csv"], 2),
     "reserve-tsa": (["reserve", str(DATA.resolve() / "data/tsa_claims.csv.gz"), *TSA], 0),
+    "backtest-40000": (["backtest", "book/all_claims.csv", *SIMULATED, *BACKTEST], 0),
     **{
         f"reserve-{claims}": (["reserve", "book/claims.csv", *SIMULATED], 0)
         for claims in (40_000, 400_000, 4_000_000)
@@ -70,12 +75,13 @@ COMMANDS = {
 }
 
 
-def execute(command, folder, one_thread=False):
+def execute(command, folder, one_thread=False, source=None):
     """A process's exit status, output and use of resources.
 
     A child's peak memory starts from its parent's, which is why this script imports so little.
     """
     limits = dict.fromkeys(THREADS, "1") if one_thread else {}
+    limits |= {"PYTHONPATH": str(source)} if source else {}
     start = time.perf_counter()
     with tempfile.TemporaryFile("w+") as output:
         child = subprocess.Popen(
@@ -92,58 +98,59 @@ def execute(command, folder, one_thread=False):
         return child.returncode, output.read(), used
 
 
-def time_fit(row, side):
+def time_fit(row, side, source=None):
     """One side's figures, or under "problem" the reason why there are none."""
     peer, folder = FITS[row].peer, DATA.resolve() / "reference"
     if peer != "SciPy" and not folder.is_dir():
         return {"problem": "MICRORESERVE_DATA does not name the folder of public data sets"}
-    if side == "ours" or peer == "SciPy":
+    if side != "peer" or peer == "SciPy":
         call = f"import benchmark_fits as fits; fits.report({row!r}, {side!r}, {str(folder)!r})"
         command = [sys.executable, "-c", call]
     elif shutil.which("Rscript"):
         command = ["Rscript", "benchmark_peers.R", row, str(folder)]
     else:
         return {"problem": f"R is not installed, so {peer} was not run"}
-    status, output, used = execute(command, HERE, one_thread=True)
+    status, output, used = execute(command, HERE, one_thread=True, source=source)
     if status:
         missing = status == MISSING
         return {"problem": f"{peer} is not installed" if missing else f"failed: {output[-400:]}"}
     return json.loads(output.splitlines()[-1]) | {"megabytes": used["megabytes"]}
 
 
-def time_command(row, side):
+def time_command(row, side, source=None):
     """A whole command's figures; for one that is quick, those of the median of five runs."""
     arguments, expected = COMMANDS[row]
     with tempfile.TemporaryDirectory() as folder:
-        if (claims := row.removeprefix("reserve-")).isdigit():
+        if (claims := row.partition("-")[2]).isdigit():
             simulate = [*COMMAND, "simulate", "baseline", "--claims", claims, "--out", "book"]
             subprocess.run(simulate, cwd=folder, check=True, capture_output=True)
         runs = []
-        for _ in range(1 if row.startswith("reserve") else 5):
-            status, output, used = execute([*COMMAND, *arguments], folder)
+        for _ in range(1 if row.startswith(("reserve", "backtest")) else 5):
+            status, output, used = execute([*COMMAND, *arguments], folder, source=source)
             if status != expected:
                 return {"problem": f"exit status {status}: {output[-400:]}"}
             runs.append(used)
     return sorted(runs, key=lambda used: used["wall"])[len(runs) // 2]
 
 
-def kept(measure, row, side, again):
+def kept(measure, row, side, options):
     """The figures from an earlier run, or else new ones."""
     path = RESULTS / f"{row}.{side}.json"
-    if path.exists() and again not in (side, "both"):
+    if path.exists() and options.again not in ("peer" if side == "peer" else "ours", "both"):
         return json.loads(path.read_text())
-    figures = measure(row, side)
+    figures = measure(row, side, options.release.resolve() if side == "release" else None)
     if "problem" not in figures:
         RESULTS.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(figures))
     return figures
 
 
-def show_fit(row, ours, theirs):
-    """Print both sides of a row, and how it stands against its target."""
-    peer, target = FITS[row]
+def show_fit(row, sides):
+    """Print each side of a row, and how ours stands against its target."""
+    (peer, target, _), ours, theirs = FITS[row], sides["ours"], sides["peer"]
     print(row)
-    for name, figures in (("microreserve", ours), (f"{peer} {theirs.get('version', '')}", theirs)):
+    for side, figures in sides.items():
+        name = NAMES.get(side, f"{peer} {theirs.get('version', '')}")
         if "problem" in figures:
             print(f"  {name:16}{figures['problem']}")
             continue
@@ -160,10 +167,12 @@ def show_fit(row, ours, theirs):
         print(f"  {ratio:.2f} times the peer's speed; target {target:.3g}: {verdict}", flush=True)
 
 
-def show_command(row, figures):
+def show_command(row, sides):
     """Print a whole command's row."""
+    print(row)
     line = "{wall:.2f} s, {cpu:.2f} CPU s, {megabytes:.0f} MB"
-    print(f"{row}\n  {figures.get('problem') or line.format(**figures)}", flush=True)
+    for side, figures in sides.items():
+        print(f"  {NAMES[side]:16}{figures.get('problem') or line.format(**figures)}", flush=True)
 
 
 def quick():
@@ -171,14 +180,15 @@ def quick():
     import benchmark_fits as fits
 
     for row in ("bdegp-50000", "gammainc", "betainc"):
-        show_fit(row, *(fits.measure(fits.job(row, side, None, 0.01), 1) for side in fits.SIDES))
-    show_command("help", time_command("help", "ours"))
+        show_fit(row, {x: fits.measure(fits.job(row, x, None, 0.01), 1) for x in fits.SIDES})
+    show_command("help", {"ours": time_command("help", "ours")})
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=", ".join([*FITS, *COMMANDS]))
     parser.add_argument("--again", choices=["ours", "peer", "both"], help="time that side afresh")
+    parser.add_argument("--release", type=Path, help="the source folder of an earlier release")
     parser.add_argument("--quick", action="store_true", help=quick.__doc__)
     options = parser.parse_args()
     if unknown := set(options.rows) - {*FITS, *COMMANDS}:
@@ -186,10 +196,12 @@ def main():
     if options.quick:
         return quick()
     for row in options.rows or [*FITS, *COMMANDS][:-1]:
+        sides = ["ours", *["release"] * bool(options.release)]
         if row in FITS:
-            show_fit(row, *(kept(time_fit, row, side, options.again) for side in ("ours", "peer")))
+            sides += [*["em"] * FITS[row].em, "peer"]
+            show_fit(row, {side: kept(time_fit, row, side, options) for side in sides})
         else:
-            show_command(row, kept(time_command, row, "ours", options.again))
+            show_command(row, {side: kept(time_command, row, side, options) for side in sides})
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def special(row, side, size):
     return lambda: getattr(special, f"log_{name}")(*map(torch.from_numpy, arguments)).sum()
 
 
-def on_peer_data(row, folder):
+def on_peer_data(row, folder, **fitter):
     """Our fit to a peer's data, through the estimator that a user would call."""
     import pandas as pd
 
@@ -56,15 +56,17 @@ def on_peer_data(row, folder):
     if row.startswith("bdegp"):
         table = pd.read_csv(folder / "bdegp_sim_sample.csv.gz")
         shapes = (1, 3, 6) if row == "bdegp-fixed" else None
-        return bdegp(table.x, table.tmax, components=3, shapes=shapes)
+        return bdegp(table.x, table.tmax, components=3, shapes=shapes, **fitter)
     if row == "tg-lrmoe":
-        model = mr.Regression(mr.families.TGLRMoE(components=2), ["x1", "x2", "x3", "x4"])
+        model = mr.Regression(mr.families.TGLRMoE(components=2), ["x1", "x2", "x3", "x4"], **fitter)
         return estimate(model, "lrmoe_demo.csv", "sev_yl", window_lower="sev_tl")
     if row.startswith("cluster"):
         family = row.removeprefix("cluster-")
         model = mr.ClusterWeighted(family, features=["height", "height_f"], components=2)
         return estimate(model, "flexcwm_students.csv", "weight")
-    model = mr.Regression(row, MOTOR, dispersion_features=MOTOR[:2] if row == "gamma" else ())
+    model = mr.Regression(
+        row, MOTOR, dispersion_features=MOTOR[:2] if row == "gamma" else (), **fitter
+    )
     return estimate(model, "gamlss_mvibig.csv", "y")
 
 
@@ -73,7 +75,7 @@ def job(row, side, folder, share=1.0):
     if "inc" in row:
         return special(row, side, int(1_000_000 * share))
     if row != "bdegp-50000":
-        return on_peer_data(row, Path(folder))
+        return on_peer_data(row, Path(folder), **({"fitter": "em"} if side == "em" else {}))
     data = bdegp_truth.sample(int(50_000 * share), seed=0)
     if side == "peer":
         return partial(bdegp_truth.maximum_from_truth, *data)

@@ -31,6 +31,10 @@ def table(tmp_path):
     return tmp_path / "table.csv"
 
 
+def commonest(table):
+    return pd.read_csv(table, dtype=str).drop(80)["zone"].mode()[0]
+
+
 def test_a_run_its_page_and_its_predictions(cli, table, browser):
     options = ["--target", "paid", "--limit", 1200, "--set", "family.point_masses=0,250"]
     options += ["--compare", "exponential", "--held-out", 0.25, "--bootstrap", 3]
@@ -41,6 +45,12 @@ def test_a_run_its_page_and_its_predictions(cli, table, browser):
     assert run.table("rejected").to_numpy().tolist() == [[82, "paid is negative"]]
     assert run.table("comparison")["held_out"][0] == pytest.approx(summary["held_out"])
     assert (run.table("coefficients")["bootstrap_se"] > 0).all()
+    assert run.table("right_tail_index")[["low", "high"]][:2].notna().all(axis=None)
+    bands = run.table("quantile_bands").query("feature == 'age' and quantile == 0.95")
+    typical = pd.DataFrame({"age": bands["value"].astype(float), "zone": commonest(table)})
+    fitted = mr.load(run.out / "model.ckpt").predict(typical, [0.95])["q0.95"]
+    assert bands["fitted"].tolist() == pytest.approx(fitted.tolist())
+    assert (bands["low"] < bands["high"]).all()
     text = browser(run.out / "report.html")
     assert all(x in text for x in ("Anderson-Darling", "right-tail index", "<b>$x$", "line 82"))
 
@@ -60,12 +70,27 @@ def test_a_run_its_page_and_its_predictions(cli, table, browser):
         (["--compare", "gama"], 'Did you mean "gamma"'),
         (["--set", "family.point_masses=a"], "must be numbers"),
         (["--set", "network.epochs=3"], "--hidden"),
+        (["--fitter", "em"], "has no EM algorithm. The families that take"),
+        (["--components", "2"], "are: bdegp, gb2-mixture, tg-lrmoe"),
+        (["--select-order", "mean-first"], "pass --select"),
         (["--family", "poisson"], "lines 83, 84"),
     ],
 )
 def test_bad_input_gets_one_message(cli, table, options, message):
     run = cli("regress", table, "--target", "paid", *options)
     assert run.status == 2 and message in run.stderr
+
+
+def test_the_em_alone_and_each_number_of_experts(cli, table, no_plots):
+    options = ["--target", "paid", "--family", "tg-lrmoe", "--fitter", "em", "--feature", "age"]
+    options += ["--set", "family.max_components=2", "--set", "family.point_masses=250,1200"]
+    run = cli("regress", table, *options)
+    summary, tried = run.summary, run.table("components_tried")
+    assert summary["em_steps"] > 1 and summary["fitter"] == "em"
+    assert summary["em_log_likelihood"] == pytest.approx(summary["log_likelihood"], abs=1e-6)
+    assert tried["components"].tolist() == [1, 2]
+    assert tried["bic"].min() == pytest.approx(summary["bic"])
+    assert "the EM reached" in (run.out / "report.html").read_text()
 
 
 def test_the_lrmoe_peer(cli, shared_file, no_plots):
