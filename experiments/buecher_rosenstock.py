@@ -94,7 +94,9 @@ def main():
 
     quick = {"base.network.epochs": 2, **without("relu", *LAYERS, *STARTS)}
     runs = run("table_1", given.network_seeds, quick)
-    runs["losses"] = [pd.read_csv(x / "training.csv")["val_loss"].to_numpy() for x in runs["folder"]]
+    runs["losses"] = [
+        pd.read_csv(x / "training.csv")["val_loss"].to_numpy() for x in runs["folder"]
+    ]
     runs["lowest"] = runs.groupby("seed")["validation_loss"].transform("min")
     runs["loss"] = 1000 * (runs["validation_loss"] - runs["lowest"])
     runs["epochs"] = runs["losses"].map(len)

@@ -101,7 +101,10 @@ def severities(book, seed, most, folder):
     counts = {"grid.family.components": list(range(1, most + 1)) if most > 2 else [most]}
     sweeps = [sweep("fung_experts.yaml", folder / f"experts {seed}", changes | counts)]
     if most > 2:
-        changes |= {"base.dispersion_features": [], **without("eig", "eln", "egig", "inverse-gaussian")}
+        changes |= {
+            "base.dispersion_features": [],
+            **without("eig", "eln", "egig", "inverse-gaussian"),
+        }
         sweeps.append(sweep("tzougas_karlis_families.yaml", folder / f"rivals {seed}", changes))
     runs = pd.concat(sweeps)
     for run in runs.to_dict("records"):
@@ -120,7 +123,10 @@ def priors(book, seed, most):
     for name, spread in {"deviation": x.std(0), "range": np.ptp(x, axis=0)}.items():
         scale = np.ones(x.shape[1])
         scale[numbers] = spread[numbers]
-        ours, theirs = ({"features": torch.tensor((design(each)[:, 1:] - x.mean(0)) / scale)} for each in (claims, new))
+        ours, theirs = (
+            {"features": torch.tensor((design(each)[:, 1:] - x.mean(0)) / scale)}
+            for each in (claims, new)
+        )
         fit = TGLRMoE(min(most, 4)).fit_linear(Observations.of(claims["amount"]), ours)
         law = fit.family.distribution(linear_outputs(fit.family.outputs, fit.coefficients, theirs))
         short = true_log_likelihood(new) - law.log_prob(new["amount"].to_numpy()).numpy()

@@ -72,7 +72,7 @@ def read(name, rows):
 
 
 def compare(name, folder, rows):
-    """Table 3, from the shipped sweep; with each fit's right-tail index and residual percentiles."""
+    """Table 3, from the shipped sweep; with each fit's tail index and residual percentiles."""
     frame, (_, target, features) = read(name, rows), PORTFOLIOS[name]
     frame[[target, *features]].to_csv(table := folder / f"{name}.csv", index=False)
     changes = {"simulate": None, "base.table": table, "base.target": target}
@@ -84,7 +84,12 @@ def compare(name, folder, rows):
         levels = law.log_sf(frame[target].to_numpy(float)).exp().numpy()
         residuals = np.quantile(stats.norm.isf(levels), stats.norm.cdf(np.linspace(-3, 3, 25)))
         index = pd.read_csv(run.folder / "right_tail_index.csv")
-        line = {"portfolio": name, "family": run.variant, "claims": run.rows, "df": run.n_parameters}
+        line = {
+            "portfolio": name,
+            "family": run.variant,
+            "claims": run.rows,
+            "df": run.n_parameters,
+        }
         line |= {"aic": run.aic, "bic": run.bic, "converged": run.converged}
         line |= {"em_steps": run.em_steps, "tail": index["index"].iloc[-1]}
         line["data's tail"] = "{index:.2f} ({low:.2f} to {high:.2f})".format(**index.iloc[0])

@@ -115,7 +115,13 @@ class Config(Distributing, Ranging, Segmenting, Featuring, Observing):
     held_out: float | None = option(
         None, "--held-out", "SHARE", "Also score a refit on this share of the rows.", gt=0, lt=1
     )
-    bootstrap: int = option(0, "--bootstrap", "N", "Draws for the intervals of coefficients, quantiles and the tail index.", ge=0)
+    bootstrap: int = option(
+        0,
+        "--bootstrap",
+        "N",
+        "Draws for the intervals of coefficients, quantiles and the tail index.",
+        ge=0,
+    )
     bayes: bool = option(False, "--bayes", "", "Sample the posterior of the linear model.")
     draws: int | None = None
     warmup: int | None = None

@@ -151,7 +151,9 @@ class Family(ABC):
         if fitter not in FITTERS:
             raise unknown("fitter", fitter, FITTERS)
         if fitter == "em" and not self.has_em:
-            raise InputError(f"The {self.name} family has no EM algorithm. {families_with('fitter')}")
+            raise InputError(
+                f"The {self.name} family has no EM algorithm. {families_with('fitter')}"
+            )
         return self
 
     def fit_global(self, seen: Observations) -> Fit:

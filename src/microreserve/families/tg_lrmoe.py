@@ -211,9 +211,10 @@ class TGLRMoE(EMFamily):
         }
         law, notes = self.distribution(average), []
         if average["shape"].max() > math.log(20 * self.expert_prior):
+            masses = setting("point_masses", flag="--set family.point_masses")
             notes.append(
                 "An expert of the tg-lrmoe fit has closed in on one value. If that is a fixed "
-                f"settlement, name it in {setting('point_masses', flag='--set family.point_masses')}."
+                f"settlement, name it in {masses}."
             )
         mend = "Use limited means, or set family.power to 0.1 or more."
         grid = (self.unit or 1.0) * 2 ** average["shape"].new_tensor(range(-40, 80)).div(2)

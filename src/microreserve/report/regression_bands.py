@@ -31,7 +31,9 @@ def quantile_bands(
     rows = pd.DataFrame([typical | {name: value} for name, value in shown])
     with torch.no_grad():
         each = [ConditionalLaw.of(fit, law.design).outputs(rows) for fit in (law.estimate, *refits)]
-        stacked = {key: torch.stack([x[key].expand(len(rows), -1) for x in each]) for key in each[0]}
+        stacked = {
+            key: torch.stack([x[key].expand(len(rows), -1) for x in each]) for key in each[0]
+        }
         laws = law.family.distribution(stacked)
         found = laws.icdf(laws.tensor(LEVELS)[:, None, None]).cpu().numpy()
     low, high = np.quantile(found[:, 1:], [(1 - level) / 2, (1 + level) / 2], axis=1)
@@ -58,7 +60,9 @@ def band_blocks(bands: pd.DataFrame, target: str, level: float) -> list[Block]:
         for colour, (quantile, curve) in zip((BLUE, GREEN, ORANGE), curves, strict=True):
             values, label = curve["value"].tolist(), f"{quantile:.0%}"
             if pd.Series(values).dtype.kind in "fiM" and len(values) > 2:
-                axes.fill_between(values, curve["low"], curve["high"], color=colour, alpha=0.2, lw=0)
+                axes.fill_between(
+                    values, curve["low"], curve["high"], color=colour, alpha=0.2, lw=0
+                )
                 axes.plot(values, curve["fitted"], color=colour, label=label)
             else:
                 places = range(len(values))

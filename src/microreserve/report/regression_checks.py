@@ -59,7 +59,9 @@ def check_blocks(
     return blocks, tables
 
 
-def _tail(checks: Checks, target: str, tables: dict[str, pd.DataFrame], draws: int, level: float) -> list[Block]:
+def _tail(
+    checks: Checks, target: str, tables: dict[str, pd.DataFrame], draws: int, level: float
+) -> list[Block]:
     family = getattr(checks.laws.family, "base", checks.laws.family)
     unit = getattr(family, "unit", None) or float(np.median(checks.actual[checks.actual > 0])) / 10
     blocks: list[Block] = [
@@ -73,10 +75,13 @@ def _tail(checks: Checks, target: str, tables: dict[str, pd.DataFrame], draws: i
     if len(index := checks.right_tail(draws, level)):
         tables["right_tail_index"] = index
         caption = (
-            f"Wang's right-tail index, with a {level:.0%} bootstrap interval: 1 for the exponential "
-            "law, more for a heavier tail. A sample understates a heavy tail's index."
+            f"Wang's right-tail index, with a {level:.0%} bootstrap interval: 1 for the "
+            "exponential law, more for a heavier tail. A sample understates a "
+            "heavy tail's index."
         )
         if draws:
-            caption += " If the data's index is outside the samples' interval, the tail is misfitted."
+            caption += (
+                " If the data's index is outside the samples' interval, the tail is misfitted."
+            )
         blocks.append(Table(index, caption))
     return blocks

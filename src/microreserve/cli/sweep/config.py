@@ -83,7 +83,9 @@ class Config(Distributing):
             for _ in range(samples)
         ]
         grid = [dict(zip(self.grid, each, strict=True)) for each in product(*self.grid.values())]
-        return [name | sample | point for name, sample, point in product(named or [{}], drawn, grid)]
+        return [
+            name | sample | point for name, sample, point in product(named or [{}], drawn, grid)
+        ]
 
 
 def _layers(given: Any, folder: Path | None, key: str) -> list[tuple[Settings, Path | None]]:

@@ -33,7 +33,9 @@ def _with_delays(portfolio: Path) -> Path:
     accident, report = (pd.to_datetime(claims[f"{name}_date"]) for name in ("accident", "report"))
     claims["delay"] = (report - accident).dt.days
     claims["log_delay"] = np.log1p(claims["delay"])
-    claims["longest_delay"] = (pd.Timestamp(read_summary(portfolio)["valuation"]) - accident).dt.days
+    claims["longest_delay"] = (
+        pd.Timestamp(read_summary(portfolio)["valuation"]) - accident
+    ).dt.days
     path = portfolio.with_suffix(".csv")
     claims.to_csv(path, index=False)
     return path

@@ -51,6 +51,11 @@ class Parts:
         self.in_tail = (tail - threshold).masked_fill(~self.finite, 0)
         self.atom_mass = self.spans((edges > edges.new_tensor(range(self.atom_count))).to(edges))
 
+    def keep(self, laws: list[int]) -> None:
+        """Drop the other laws from the batch."""
+        self.shapes = self.shapes[laws]
+        self.in_body, self.in_tail = self.in_body[:, laws], self.in_tail[:, laws]
+
     def atoms(self, scales: Tensor, derivatives: bool = True) -> Masses:
         """They have no scales."""
         mass = self.atom_mass.expand(len(scales), -1, -1)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -45,12 +45,14 @@ class Candidate:
         no_erlangs = [-math.inf] * (erlangs - len(self.erlangs))
         return [*self.atoms, *no_atoms, *self.erlangs, *no_erlangs, *self.rest]
 
-    def move(self, point: list[float], atoms: int, value: float) -> None:
-        """Take this point of a batch with that many atoms, and its log-likelihood."""
-        self.atoms, self.rest = point[: len(self.atoms)], point[-4:]
-        self.erlangs = point[atoms : atoms + len(self.erlangs)]
-        self.history.append(value)
-        self.score = value - self.complexity
+    def move(self, point: list[float], atoms: int, value: float) -> float:
+        """Take this point of a batch with that many atoms, if it is higher; give the rise."""
+        if (rise := value - self.complexity - self.score) > 0:
+            self.atoms, self.rest = point[: len(self.atoms)], point[-4:]
+            self.erlangs = point[atoms : atoms + len(self.erlangs)]
+            self.history.append(value)
+            self.score = value - self.complexity
+        return rise
 
     def ascent(self, like: Tensor) -> Ascent:
         """The sweeps so far."""
@@ -99,31 +101,31 @@ class Search:
     def _race(self, candidates: Sequence[Candidate]) -> None:
         """Sweep the new structures together, each until it has converged or has no hope."""
         new = {each.structure: each for each in candidates if each.structure not in self.found}
+        if not new:
+            return
         self.found |= new
         running, rivals = list(new.values()), [*self.beam, *new.values()]
-        following = list(running)
+        ecme = ECME(self.bins, list(new))
+        atoms, erlangs = ecme.parts.atom_count, ecme.parts.erlang_count
+        points = self.bins.edges.new_tensor([each.point(atoms, erlangs) for each in running])
         for _ in range(_SWEEPS):
-            if not running:
-                break
-            ecme = ECME(self.bins, [each.structure for each in running])
-            atoms, erlangs = ecme.parts.atom_count, ecme.parts.erlang_count
-            points = self.bins.edges.new_tensor([each.point(atoms, erlangs) for each in following])
-            values, moved = ecme.step(points, _TOLERANCE / 5)
-            rises = []
-            for each, point, value in zip(running, points.tolist(), values.tolist(), strict=True):
-                rises.append(value - each.complexity - each.score)
-                if rises[-1] > 0:
-                    each.move(point, atoms, value)
+            values, following = ecme.step(points, _TOLERANCE / 5)
+            rises = [
+                each.move(point, atoms, value)
+                for each, point, value in zip(
+                    running, points.tolist(), values.tolist(), strict=True
+                )
+            ]
             self.beam = sorted(rivals, key=lambda each: -each.score)[:_BEAM]
             going = [
                 k
-                for k, (each, rise) in enumerate(zip(running, rises, strict=True))
-                if rise > _TOLERANCE and each.score + _HOPE * rise >= self.beam[-1].score
+                for k, rise in enumerate(rises)
+                if rise > _TOLERANCE and running[k].score + _HOPE * rise >= self.beam[-1].score
             ]
-            running = [running[k] for k in going]
-            following = [replace(each, history=[]) for each in running]
-            for each, point in zip(following, moved[going].tolist(), strict=True):
-                each.move(point, atoms, 0.0)
+            if not going:
+                return
+            running, points = [running[k] for k in going], following[going]
+            ecme.parts.keep(going)
 
     def _spreads(self) -> list[tuple[int, ...]]:
         """Starting shapes, from crowded to far apart. Many frames get fewer each."""
