@@ -29,7 +29,6 @@ from microreserve.reserving.reported.smoothing import (
 
 _PACE_ROUNDS = 3  # ages are in working days, which depend on the pace: it settles in two
 _MOST_ROWS = 40_000  # of one regression; more would not move an index
-_WEEK = 7  # days added to a time before its log is taken
 
 
 @dataclass(frozen=True)
@@ -133,10 +132,10 @@ class Calendar:
         if len(claim) < priors.FEWEST_CLOSED:
             return replace(self, inflation_doubt=priors.INFLATION_DOUBT)
         closed = histories.when[histories.latest(histories.closes)[histories.last[claim]]]
-        duration = np.log(self.working(closed) - self.working(histories.reported[claim]) + _WEEK)
+        duration = np.log(self.working(closed) - self.working(histories.reported[claim]) + histories.short)
         others = design(
             hats(duration, curve_knots(duration)),
-            np.log(histories.delay[claim] + _WEEK),
+            np.log(histories.delay[claim] + histories.short),
             kinds[claim],
             kinds[claim] * duration[:, None],
         )
@@ -187,8 +186,8 @@ class Calendar:
         values = np.log(reserve / (paid[seen.end] - before))
 
         now = self.working(seen.day)
-        wait = np.log(self.working(histories.when[seen.end]) - now + _WEEK)
-        age = np.log(now - self.working(histories.reported[seen.claim]) + _WEEK)
+        wait = np.log(self.working(histories.when[seen.end]) - now + histories.short)
+        age = np.log(now - self.working(histories.reported[seen.claim]) + histories.short)
         size = np.log(np.maximum(reserve, np.quantile(reserve, 0.02)))
         share = before.clip(0) / (before.clip(0) + reserve)
         state = np.column_stack([size, share, age, kinds[seen.claim]])

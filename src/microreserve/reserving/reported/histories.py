@@ -136,6 +136,11 @@ class Histories:
         usual = np.quantile(ended - self.reported, 0.5, weights=cost, method="inverted_cdf")
         return float(np.clip(usual / priors.REVIEWS_IN_A_LIFE, *priors.REVIEW_DAYS))
 
+    @property
+    def short(self) -> float:
+        """Days within which times count as alike: a time enters a fit as log(time + short)."""
+        return self.step * (priors.FIRST_BAND if self.runs is None else 1)
+
     @cached_property
     def review_days(self) -> np.ndarray:
         """The days of the reviews, in order; the last is the valuation."""

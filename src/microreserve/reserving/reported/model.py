@@ -34,17 +34,18 @@ from microreserve.reserving.reported.settlement import (
     waits,
 )
 from microreserve.reserving.reported.state import LOG_AGE, State, money
+from microreserve.reserving.reported.timing import AfterClosing
 
-_RECORDS = {"calendar": Calendar, "state": State, "scatter": Scatter, "balance": Balance}
+_RECORDS = {"calendar": Calendar, "state": State, "scatter": Scatter, "balance": Balance, "after_closing": AfterClosing}
 
 
 @dataclass(frozen=True)
 class ReportedModel:
     """The fitted parts.
 
-    `edges` are those of the bands of time to come, and `within_wait` and `after_closing` are as in
-    `timing`; the base of the latter includes the `usual` cost of a claim. `quiet` is the spell
-    that closes a claim where the data do not say, and `oldest` the greatest age seen, in days.
+    `edges` are those of the bands of time to come, and `within_wait` is as in `timing`. `oldest`
+    is the greatest age seen, and `quiet` the spell that closes a claim where the data do not say;
+    both are in days.
     """
 
     calendar: Calendar
@@ -55,8 +56,7 @@ class ReportedModel:
     balance: Balance
     edges: np.ndarray
     within_wait: np.ndarray
-    after_closing: np.ndarray
-    usual: float
+    after_closing: AfterClosing
     oldest: int
     quiet: int | None
     case_reserves: bool
@@ -102,16 +102,15 @@ class ReportedModel:
             )
 
         edges = timing.band_edges(histories)
-        before, after = (
-            _numpy(
-                (closing_chances(waiting, x, edges) * paying.means(x, timing.middles(edges))).sum(1)
-            )
+        by_wait, by_wait_now = (
+            _numpy(closing_chances(waiting, x, edges) * paying.means(x, timing.middles(edges)))
             for x in (then, now)
         )
+        before, after = by_wait.sum(1), by_wait_now.sum(1)
+        shares = timing.within_wait(histories, calendar, past[done], wait[done], edges)
         ages = then[LOG_AGE].to_numpy(), now[LOG_AGE].to_numpy()
         balance = Balance.fit(histories, (past, today), (before, after), ages, since)
         estimates = np.bincount(today.claim, after * balance.at(ages[1]), len(ledger.claims))
-        usual = float(paid[histories.closes].clip(0).mean())
         means = _numpy(paying.mean(then[done], wait[done]))
         return cls(
             calendar,
@@ -121,9 +120,8 @@ class ReportedModel:
             Scatter.fit(amount, means, wait[done], past.weight[done]),
             balance,
             edges,
-            timing.within_wait(histories, calendar, past[done], wait[done], edges),
-            timing.after_closing(histories, calendar, estimates, usual, edges),
-            usual,
+            timing.balanced(shares, histories, calendar, past, by_wait, edges),
+            AfterClosing.fit(histories, calendar, estimates, edges),
             int(histories.valuation - histories.reported.min()),
             quiet,
             ledger.has_case_reserves,

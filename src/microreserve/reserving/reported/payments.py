@@ -61,23 +61,22 @@ class Payments:
     @cached_property
     def base(self) -> np.ndarray:
         """What each claim's cost after closing is in proportion to, but for payments to come."""
-        return self.paid.clip(0) + self.model.usual
+        return self.paid.clip(0) + self.model.after_closing.usual
 
     @cached_property
     def patterns(self) -> tuple[Tensor, Tensor]:
         """[closing bands, bands]: when 1 of an amount is paid, and what follows on 1 of base."""
         model = self.model
-        later = timing.shifted(model.after_closing, model.edges, timing.middles(model.edges))
+        edges = model.edges
+        later = timing.shifted(model.after_closing.net, edges, timing.middles(edges), edges)
         return self.tensor(model.within_wait + later), self.tensor(later)
 
-    @cached_property
-    def on_closed(self) -> Tensor:
-        """[claims, bands]: late bills, recoveries and reopenings; 0 on the open claims."""
-        histories, model = self.histories, self.model
+    def on_closed(self, rates: np.ndarray) -> Tensor:
+        """[claims, bands]: what comes after closing at these `rates`; 0 on the open claims."""
+        histories, edges = self.histories, self.model.edges
         closing = histories.when[histories.latest(histories.closes)[histories.last]]
-        ago = self._working_days_since(closing)
-        rates = timing.shifted(model.after_closing, model.edges, -ago)
-        return self.tensor(rates * (self.base * ~histories.open[histories.last])[:, None])
+        ahead = timing.shifted(rates, edges, -self._working_days_since(closing), edges)
+        return self.tensor(ahead * (self.base * ~histories.open[histories.last])[:, None])
 
     @cached_property
     def by_band(self) -> Tensor:
@@ -85,7 +84,8 @@ class Payments:
         of_amount, of_base = self.patterns
         base = self.tensor(self.base[self.open.claim, None])
         on_open = (self.chances * self.amounts) @ of_amount + (self.chances * base) @ of_base
-        return self.on_closed.index_add(0, self.tensor(self.open.claim).long(), on_open)
+        on_closed = self.on_closed(self.model.after_closing.net)
+        return on_closed.index_add(0, self.tensor(self.open.claim).long(), on_open)
 
     @cached_property
     def beyond_history(self) -> Tensor:
@@ -96,8 +96,8 @@ class Payments:
         )
 
     @cached_property
-    def from_report(self) -> np.ndarray:
-        """The share of an unreported claim's cost that is paid in each band after its report."""
+    def from_report(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shares of an unreported claim's cost that are paid between ages, and those ages."""
         to_come, model = self.by_band.detach().cpu().numpy(), self.model
         return timing.from_report(self.histories, model.calendar, to_come, model.edges)
 

@@ -40,6 +40,7 @@ FIRST_BAND = 0.25  # of the days between reviews: the first band of future time
 BAND_GROWTH = 0.25  # of the time to its start: the width of each later band
 RUN_OFF = 2.0  # lengths of the history: all claims are closed by then
 SIMILAR_WAITS = 500  # closed claims, whose payments give the timing within one wait
+CREDIBLE_BAND = 0.05  # of all payments: a band with so much gets half of its own factor
 
 # Balance
 BALANCE_AGES = 0.02, 0.5, 0.98  # quantiles of the open claims' ages in money: a factor at each

@@ -11,6 +11,7 @@ from microreserve.fitters.newton import newton
 from microreserve.reserving.reported import priors
 
 _CURVE_KNOTS = 0, 0.2, 0.5, 0.8, 0.95, 1  # quantiles; closer at the top, where the money is
+_CLOSEST = 0.5  # logs between knots; closer ones would fit the pace's own ripples
 
 
 def hats(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -21,7 +22,7 @@ def hats(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
 def curve_knots(values: np.ndarray) -> np.ndarray:
     """Where a curve in these logs may bend."""
-    return np.unique(np.quantile(values, _CURVE_KNOTS).round(1))
+    return np.unique(np.round(np.quantile(values, _CURVE_KNOTS) / _CLOSEST) * _CLOSEST)
 
 
 def design(*columns: np.ndarray) -> np.ndarray:

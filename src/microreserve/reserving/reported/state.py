@@ -36,9 +36,9 @@ class State:
         """The scales that suit this book."""
         real = calendar.real(histories)
         small = float(priors.SMALL_PAYMENT * np.median(real[real > 0]))
-        short = priors.FIRST_BAND * histories.step
         sizes = np.log1p(money(histories, calendar, past) / small)
-        return cls(list(features), small, short, np.quantile(sizes, _SIZE_BENDS).tolist())
+        bends = np.quantile(sizes, _SIZE_BENDS).tolist()
+        return cls(list(features), small, histories.short, bends)
 
     def of(self, histories: Histories, calendar: Calendar, reviews: Reviews) -> pd.DataFrame:
         """A row for each review."""
