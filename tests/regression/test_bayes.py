@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -162,3 +165,24 @@ def test_a_saved_posterior_is_the_same_and_has_a_page(claims, mixture, tmp_path)
 def test_bad_settings_are_named(claims, setting):
     with pytest.raises(mr.InputError, match=next(iter(setting))):
         mr.BayesianRegression(**setting).fit(claims, "amount")
+
+
+def test_a_fit_leaves_the_global_settings_of_torch_as_they_were():
+    # In a fresh process, since Pyro changes one of them when it is first imported.
+    script = """
+import pandas, torch, microreserve as mr
+
+def settings():
+    return (
+        torch.distributions.Distribution._validate_args, torch.get_default_dtype(),
+        torch.get_num_threads(), torch.is_grad_enabled(), torch.get_rng_state().tolist(),
+        torch.are_deterministic_algorithms_enabled(), torch._C._jit_texpr_fuser_enabled(),
+    )
+
+for validating in (False, True):
+    torch.distributions.Distribution.set_default_validate_args(validating)
+    before, frame = settings(), pandas.DataFrame({"y": [1.0, 2.0, 6.0]})
+    mr.BayesianRegression("exponential", draws=20, warmup=20).fit(frame, "y")
+    assert settings() == before
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True, timeout=300)

@@ -46,6 +46,10 @@ class Law(Distribution):
     the support included. Parameters broadcast but are not expanded, so one that all rows share
     is worked on once. Where there are atoms, `log_prob` is the mass on one and the density
     elsewhere.
+
+    >>> from microreserve.distributions import Gamma
+    >>> round(Gamma(1.0, 100.0).log_between(200.0, math.inf).item(), 9)
+    -2.0
     """
 
     arg_constraints: dict[str, Any] = {}

@@ -23,8 +23,12 @@ class BDEGP(Mixture):
     The weights are probabilities, or with `logits` their logs up to a constant: `atom_weights`
     [..., n + 1] end with that of the continuous part, `erlang_weights` are [..., m], and
     `blend_weights` [..., 2] are the body's and the tail's. With m = 0 there is only the tail.
+    The Erlangs have whole `shapes` and one `scale`. The tail has `tail_scale` and `tail_shape`,
+    and takes over within `bandwidth` of the `threshold`.
 
-    >>> BDEGP([0.1, 0.9], [0.6, 0.4], [0.95, 0.05], [1, 3], 90.0, 365.0, 0.3, 1095.0, 182.5)
+    >>> law = BDEGP([0.1, 0.9], [0.6, 0.4], [0.95, 0.05], [1, 3], 90.0, 365.0, 0.3, 1095.0, 182.5)
+    >>> round(law.cdf(0.0).item(), 9)
+    0.1
     """
 
     def __init__(

@@ -32,7 +32,10 @@ class Blended(Law):
     The two overlap within `bandwidth` of the threshold, and must have no atoms there. Give
     `probs` or `logits`, for the body and the tail, in the last dimension.
 
-    >>> Blended(Gamma(2.0, 1.0), GeneralizedPareto(5.0, 2.0, 0.3), 5.0, 1.0, probs=[0.9, 0.1])
+    >>> from microreserve.distributions import Gamma, GeneralizedPareto
+    >>> body, tail = Gamma(2.0, 1.0), GeneralizedPareto(5.0, 2.0, 0.25)
+    >>> Blended(body, tail, threshold=5.0, bandwidth=1.0, probs=[0.9, 0.1]).tail_index.item()
+    4.0
     """
 
     arg_constraints = {"bandwidth": constraints.positive}

@@ -64,7 +64,8 @@ class _Count(Law):
 class Poisson(_Count):
     """P(X = k) = exp(-rate) rate^k / k!.
 
-    >>> Poisson(3.0).log_sf(100.0)
+    >>> Poisson(3.0).log_prob(0.0).item()
+    -3.0
     """
 
     arg_constraints = {"rate": constraints.nonnegative}

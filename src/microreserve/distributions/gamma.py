@@ -80,7 +80,8 @@ class GeneralizedGamma(PositiveLaw):
 
     The scale is given as its logarithm, since it underflows on the way to the lognormal limit.
 
-    >>> GeneralizedGamma(shape=1.0, log_scale=0.0, power=2.0).log_sf(3.0)
+    >>> round(GeneralizedGamma(shape=1.0, log_scale=0.0, power=2.0).log_sf(3.0).item(), 9)
+    -9.0
     """
 
     arg_constraints = {

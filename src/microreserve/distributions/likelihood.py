@@ -53,6 +53,8 @@ class Observations:
     Poisson count, or the trials of a binomial one.
 
     >>> seen = Observations.of([1.5, 4.0], upper=[1.5, float("inf")], window_lower=1.0)
+    >>> len(seen)
+    2
     """
 
     value: Interval
@@ -71,7 +73,16 @@ class Observations:
         weight: Any = 1.0,
         exposure: Any = None,
     ) -> Self:
-        """Checked observations: exact values, or with `upper` the intervals from `value` to it."""
+        """Checked observations. Each argument is one number, or one for each row.
+
+        Args:
+            value: The exact value, or the lower end of its interval.
+            upper: The upper end; infinite for a value that is censored.
+            window_lower: A smaller value would not have been seen.
+            window_upper: Nor would a larger one.
+            weight: How many rows this one stands for.
+            exposure: The time at risk of a count, or its number of trials.
+        """
         given = value, value if upper is None else upper, window_lower, window_upper, weight
         columns = as_tensors(*given, 1.0 if exposure is None else exposure)
         low, high, start, end, weights, sizes = (
@@ -174,11 +185,21 @@ def log_mass(law: Law, interval: Interval) -> Tensor:
 
 
 def log_likelihood(law: Law, seen: Observations) -> Tensor:
-    """Weighted log-probability of each value, given that it fell in its window."""
+    """Weighted log-probability of each value, given that it fell in its window.
+
+    >>> from microreserve.distributions import Poisson
+    >>> log_likelihood(Poisson(3.0), Observations.of([0.0, 0.0], weight=[1, 2])).tolist()
+    [-3.0, -6.0]
+    """
     given = log_mass(law, seen.value) - log_mass(law, seen.window)
     return seen.weight * torch.where(seen.weight == 0, 0, given)
 
 
 def loss(law: Law, seen: Observations) -> Tensor:
-    """The negative log-likelihood for each unit of weight."""
+    """The negative log-likelihood for each unit of weight.
+
+    >>> from microreserve.distributions import Poisson
+    >>> loss(Poisson(3.0), Observations.of([0.0, 0.0], weight=[1, 2])).item()
+    3.0
+    """
     return -log_likelihood(law, seen).sum() / seen.weight.sum()

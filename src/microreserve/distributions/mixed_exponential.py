@@ -102,7 +102,8 @@ class ExponentialInverseGamma(_UnitMeanMixture):
 class ExponentialInverseGaussian(_UnitMeanMixture):
     """An exponential law mixed by an inverse Gaussian of variance 1 / dispersion^2 (eq. 12).
 
-    >>> ExponentialInverseGaussian(mean=1.0, dispersion=1.0).variance
+    >>> round(ExponentialInverseGaussian(mean=1.0, dispersion=1.0).variance.item(), 9)
+    3.0
     """
 
     def _terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,7 +140,8 @@ class ExponentialLogNormal(_UnitMeanMixture):
 
     Its density (eq. 16) and tails are integrals, taken on nodes placed around their peak.
 
-    >>> ExponentialLogNormal(mean=1.0, dispersion=0.8).log_sf(50.0)
+    >>> round(ExponentialLogNormal(mean=1.0, dispersion=1.0).moment(2).item() / math.e, 9)
+    2.0
     """
 
     def _log_density(self, x: Tensor) -> Tensor:
@@ -181,7 +183,8 @@ class ExponentialGIG(_MixedExponential):
 
     P(X > x) = (r / mu)^nu K_nu(phi r) / K_nu(phi mu), where r^2 = mu^2 + 2 x.
 
-    >>> ExponentialGIG(mu=1.0, phi=1.0, nu=-0.5).mean
+    >>> round(ExponentialGIG(mu=1.0, phi=1.0, nu=-0.5).mean.item(), 9)
+    1.0
     """
 
     arg_constraints = {

@@ -20,7 +20,10 @@ class Mixture(Law):
     such laws, which are laid end to end; a law with no batch dimension is one component. Give
     `probs` or `logits`, with the components last. On an atom, densities count for nothing.
 
-    >>> Mixture([Dirac(0.0), Gamma([1.0, 5.0], 2.0)], probs=[0.2, 0.5, 0.3])
+    >>> from microreserve.distributions import Dirac, Gamma
+    >>> law = Mixture([Dirac(0.0), Gamma([1.0, 5.0], 2.0)], probs=[0.2, 0.5, 0.3])
+    >>> round(law.mean.item(), 9)
+    4.0
     """
 
     support = constraints.real

@@ -26,7 +26,8 @@ def _standard_tails(z: Tensor) -> tuple[Tensor, Tensor]:
 class Normal(Law):
     """The Gaussian law of mean `loc` and standard deviation `scale`.
 
-    >>> Normal(0.0, 2.0).log_sf(100.0)
+    >>> round(Normal(0.0, 2.0).log_sf(100.0).item(), 1)
+    -1254.8
     """
 
     arg_constraints = {"loc": constraints.real, "scale": constraints.positive}

@@ -16,6 +16,10 @@ class PositiveLaw(Law):
     """A subclass gives its formulas for a finite x > 0, and every other value is handled here.
 
     The density at 0 is its limit where that is finite, and otherwise 0.
+
+    >>> from microreserve.distributions import LogNormal
+    >>> LogNormal(0.0, 1.0).log_prob(-1.0).item()
+    -inf
     """
 
     support = constraints.nonnegative

@@ -13,6 +13,7 @@ from microreserve.distributions.mixture import draw
 class Shifted(Law):
     """The law of X + shift.
 
+    >>> from microreserve.distributions import Erlang
     >>> Shifted(Erlang(2, 3.0), 0.5).mean.item()
     6.5
     """

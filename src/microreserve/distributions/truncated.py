@@ -14,7 +14,9 @@ from microreserve.special.transforms import anywhere
 class Truncated(Law):
     """The law of X given lower <= X <= upper; an atom on either bound is kept.
 
-    >>> Truncated(GeneralizedPareto(0.0, 1.0, 0.0), lower=3.0).mean
+    >>> from microreserve.distributions import Gamma
+    >>> round(Truncated(Gamma(1.0, 1.0), lower=3.0).log_sf(5.0).item(), 9)
+    -2.0
     """
 
     def __init__(

@@ -17,10 +17,21 @@ from microreserve.nn.settings import Network
 class Head(nn.Module):
     """An output layer whose bias is the global fit (Buecher and Rosenstock, section 3.3).
 
-    The layer gives the outputs whose driver is among `drivers`. The others are single
-    parameters, or constants if their driver is "global". The weights start at "zero", at
-    "scaled-uniform" (each within a tenth of its bias) or at "glorot"; "cold" is Glorot's weights
-    without the global fit. The head works in float64, whatever feeds it.
+    It works in float64, whatever feeds it.
+
+    Args:
+        in_features: How many activations come in.
+        fit: The global fit.
+        weights: How the weights start: at "zero", "scaled-uniform" (each within a tenth of its
+            bias) or "glorot". "cold" is Glorot's weights without the global fit.
+        drivers: The layer gives the outputs that these drive. The others are single parameters,
+            or constants if their driver is "global".
+
+    >>> from microreserve.distributions import Observations
+    >>> from microreserve.families import Exponential
+    >>> head = Head(4, Exponential().fit_global(Observations.of([1.0, 2.0, 6.0])))
+    >>> round(head(torch.rand(1, 4)).mean.item(), 3)
+    3.0
     """
 
     def __init__(
@@ -76,7 +87,14 @@ class Head(nn.Module):
 
 
 class LawNetwork(nn.Module):
-    """A body, which may be any module, under a head: features in, a distribution out."""
+    """A `body`, which may be any module, under a `head`: features in, a distribution out.
+
+    >>> from microreserve.distributions import Observations
+    >>> from microreserve.families import Exponential
+    >>> fit = Exponential().fit_global(Observations.of([1.0, 2.0, 6.0]))
+    >>> LawNetwork(nn.Linear(2, 4), Head(4, fit))(torch.rand(5, 2)).batch_shape
+    torch.Size([5])
+    """
 
     def __init__(self, body: nn.Module, head: Head) -> None:
         super().__init__()

@@ -28,6 +28,7 @@ from microreserve.nn.inference import coefficient_table, count_parameters, crite
 from microreserve.nn.linear import Linear
 from microreserve.nn.rows import sample
 from microreserve.nn.settings import Network
+from microreserve.progress import progress
 
 if TYPE_CHECKING:
     from microreserve.nn import LawData, LawModule
@@ -114,9 +115,9 @@ class ConditionalLaw(nn.Module):
         linear = linear and not (network and too_wide(frame, names, min_count))
         encoders = encoders_of(frame, names if linear else {}, min_count)
         design = Design.fit(frame, encoders, seen.weight)
-        with seeded(seed):
-            designs = design.matrices(frame, seen.weight.device)
-            fit = get_family(family).fit_linear(seen, designs, start)
+        family = get_family(family)
+        with seeded(seed), progress(f"Fitting the {getattr(family, 'base', family).name} family"):
+            fit = family.fit_linear(seen, design.matrices(frame, seen.weight.device), start)
         law = cls.of(fit, design.only({output.driver for output in fit.family.outputs}))
         law.global_fit = law.global_fit or start
         if criterion:
@@ -151,7 +152,9 @@ class ConditionalLaw(nn.Module):
         if not drivers:
             self.notes.append("No feature is left to train a network on.")
             return self
-        trained = _imported("training").train(
+        with progress("Loading Lightning"):
+            train = _imported("training").train
+        trained = train(
             self.warm_start(seen),
             encoder.encode(frame, seen.weight.device),
             encoder.levels,

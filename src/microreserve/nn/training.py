@@ -110,8 +110,9 @@ def train(
     def trained(rows: Tensor) -> Law:
         return network(features[rows], seen[rows].exposure)
 
-    other = rival(data.trained_on.to(device)) if rival else constant
-    ours, theirs = (_held_out(law, data) for law in (trained, other))
+    with progress("Checking the network on held-out rows"):
+        other = rival(data.trained_on.to(device)) if rival else constant
+        ours, theirs = (_held_out(law, data) for law in (trained, other))
     gain, error = _gain(ours - theirs, data)
     # Early stopping keeps the luckiest epoch, so a gain within its error is no gain.
     kept = gain > error or gain == math.inf or (not settings.fallback and math.isfinite(gain))

@@ -13,7 +13,6 @@ from microreserve.nn.design import Names, too_wide
 from microreserve.nn.inference import CRITERIA
 from microreserve.nn.law import ConditionalLaw
 from microreserve.nn.settings import Network
-from microreserve.progress import progress
 from microreserve.regression.observed import Observed, Rows, Sample
 from microreserve.regression.stepwise import ORDERS, Stepwise
 
@@ -78,10 +77,9 @@ class Plan:
         names = self.names if self.select_order == "joint" else self.names["features"]
         min_count = self.network.min_count if self.network else 1
         narrow = not (self.network and not self.select and too_wide(frame, self.names, min_count))
-        with progress(f"Fitting the {getattr(family, 'base', family).name} family"):
-            law = ConditionalLaw.fit(
-                family, frame, seen, names, linear=narrow, min_count=min_count, seed=self.seed
-            )
+        law = ConditionalLaw.fit(
+            family, frame, seen, names, linear=narrow, min_count=min_count, seed=self.seed
+        )
         law.notes += self._unused(law.family, sample)
         if not self.select:
             return Found(law, pd.DataFrame())

@@ -10,6 +10,7 @@ from microreserve.distributions import Law
 from microreserve.distributions.likelihood import distinct_rows
 from microreserve.distributions.truncated import Truncated
 from microreserve.errors import FitError, InputError
+from microreserve.progress import progress
 from microreserve.regression.observed import Rows
 from microreserve.regression.replicas import RowLaws
 
@@ -28,12 +29,14 @@ def prediction_table(
     keys += [column for x in laws.outputs.values() if x.dim() > 1 for column in x.unbind(1)]
     first, places = distinct_rows(*keys, *([] if laws.exposure is None else [laws.exposure]))
     pieces = []
-    for part in first.split(_AT_ONCE):
-        law: Law = laws[part].law
-        if window:
-            law = Truncated(law, window[0][part], window[1][part], validate_args=False)
-        figures = [law.mean, *(law.icdf(level) for level in levels)]
-        pieces.append(torch.stack([each.expand(len(part)) for each in figures], 1))
+    with progress("Predicting", len(parts := first.split(_AT_ONCE))) as advance:
+        for part in parts:
+            law: Law = laws[part].law
+            if window:
+                law = Truncated(law, window[0][part], window[1][part], validate_args=False)
+            figures = [law.mean, *(law.icdf(level) for level in levels)]
+            pieces.append(torch.stack([each.expand(len(part)) for each in figures], 1))
+            advance()
     found = torch.cat(pieces)[places].cpu()
     if (bad := found.isnan().any(1)).any():
         raise FitError(

@@ -31,6 +31,10 @@ def right_tail_index(law: Law, pooled: bool = False) -> Tensor:
     """The index of each law in a batch; or, `pooled`, of a claim drawn from any one of them.
 
     The pooled index is the one to set beside a sample's.
+
+    >>> from microreserve.distributions import Gamma
+    >>> round(right_tail_index(Gamma(1.0, 500.0)).item(), 6)
+    1.0
     """
     if (law.cdf(-1e-30) > 1e-9).any():
         raise InputError("The right-tail index is defined only for values that are not negative.")
@@ -74,7 +78,11 @@ def sample_right_tail_index(
     """The index of exactly known values, with a percentile bootstrap interval.
 
     The bootstrap resamples the values; or, as in the paper, draws from their fitted `law`. Then
-    an estimate outside the interval tells against the law's tail.
+    an estimate outside the interval tells against the law's tail. The interval has chance `level`,
+    and comes from so many `draws`, which `seed` fixes.
+
+    >>> round(sample_right_tail_index([0.0, 0.0, 0.0, 8.0], draws=10).estimate, 9)
+    1.0
     """
     values = Observations.of(values).value.lower
     refuse_rows(values < 0, "is negative, so the right-tail index is not defined")

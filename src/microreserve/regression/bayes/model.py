@@ -40,10 +40,6 @@ _TABLES = ("groups_", "differences_")
 class BayesianRegression(Regression):
     """A linear `Regression` with a posterior in place of one estimate.
 
-    Each slope, for a deviation of its feature, has a normal prior of deviation `slope_prior`.
-    Unless `draws` fixes their length, the chains run on until R-hat is under 1.01 and every
-    effective sample size 400.
-
     `coefficients_` has posterior means and central intervals of chance `level`. For the
     gb2-mixture family, `groups_` and `differences_` have those of the groups, and `membership`
     places each claim.
@@ -51,7 +47,21 @@ class BayesianRegression(Regression):
     `distribution` and `predict` mix over the posterior. Residuals, tests and log-likelihoods are
     those of its mean.
 
-    >>> BayesianRegression("gb2-mixture", ["delay", "role"]).fit(frame, "amount").differences_
+    Args:
+        family, features, dispersion_features, shape_features, point_masses, seed, device:
+            As for `Regression`.
+        slope_prior: The deviation of each slope's normal prior, for a deviation of its feature.
+        draws: The length of each chain. By default they run on until R-hat is under 1.01 and
+            every effective sample size is 400.
+        warmup: The draws with which each chain adapts, and which are then dropped.
+        chains: How many chains.
+        level: The chance that an interval holds the true value.
+
+    >>> frame = pd.DataFrame({"paid": [80.0, 95.0, 105.0, 120.0] * 10})
+    >>> model = BayesianRegression("exponential", draws=100, warmup=30).fit(frame, "paid")
+    >>> low, high = model.predict(frame).loc[0, ["mean_low", "mean_high"]]
+    >>> low < 100 < high
+    True
     """
 
     kind = "bayesian-regression"

@@ -95,6 +95,8 @@ def _screen(
         joint = replace(sample, seen=replace(sample.seen, weight=weight))
     membership = _partitions(joint, count, starts, generator)
     points = joint.maximise(membership, pooled.expand(starts, count, -1))
+    if starts == 1:  # with none to drop, the accelerated climb is the quicker way up
+        return points
     for kept in (max(starts // 2, FINALISTS), max(starts // 4, FINALISTS)):
         for _ in range(SCREENING_STEPS):
             objective, points = joint.step(points)

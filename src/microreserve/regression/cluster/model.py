@@ -62,14 +62,26 @@ class ClusterWeighted(Regression):
     """Clusters of rows, each with its own law of the features and its own regression.
 
     Within a cluster, numbers are Gaussian, or lognormal if named so, and categories multinomial.
-    BIC chooses the number of clusters unless `components` is given, and checks the lognormal
-    laws against Gaussian ones unless `choose_transform` is off. `covariance` is "full", "blocks"
-    (the lognormal numbers apart from the others), "shared" by all clusters, or "diagonal".
 
     `log_likelihood_`, `aic_` and `bic_` are of the features and the target together. The methods
     that take a table are about the target given the features, as in `Regression`.
 
-    >>> ClusterWeighted("gamma", ["age", "density"], lognormal=["density"]).fit(frame, "amount")
+    Args:
+        family, features, dispersion_features, point_masses, seed, device: As for `Regression`.
+        components: The number of clusters; by default, BIC chooses it.
+        max_components: The most that it tries.
+        lognormal: The features whose logs are Gaussian.
+        choose_transform: Let BIC check those against Gaussian laws.
+        covariance: Of the numbers: "full", "blocks" (the lognormal ones apart from the others),
+            "shared" by all clusters, or "diagonal".
+        starts: Starts of the EM for each model.
+
+    >>> random = np.random.default_rng(0)
+    >>> frame = pd.DataFrame({"age": random.normal([30, 30, 30, 60] * 50, 3)})
+    >>> frame["paid"] = random.gamma(5, frame["age"])
+    >>> model = ClusterWeighted("gamma", ["age"], components=2).fit(frame, "paid")
+    >>> model.components_["weight"].round(2).tolist()
+    [0.75, 0.25]
     """
 
     kind = "cluster"
