@@ -20,7 +20,8 @@ def is_array(table: Any) -> bool:
 def as_frame(table: Any) -> pd.DataFrame:
     """A DataFrame whose columns are named in text; an array's are x0, x1 and so on."""
     if isinstance(table, pd.DataFrame):
-        return table.rename(columns=str)
+        named = all(isinstance(name, str) for name in table.columns.tolist())
+        return table if named else table.rename(columns=str)
     values = table.toarray() if hasattr(table, "toarray") else table
     if not is_array(table) or np.ndim(values) != 2:
         raise InputError(
