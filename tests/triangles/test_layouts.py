@@ -99,6 +99,8 @@ SAME = {
     "ages at mid-year": (wide(range(6, 72, 12)), JUNE),
     "a future of copies": (wide(rows=[row + row[-1:] * (6 - len(row)) for row in PAID]), {}),
     "a future origin": (wide(range(1, 8), [*PAID, [0]], [*YEARS, 2025], 0), DECEMBER),
+    "origins last": ("".join(line(*x.split(",")[::-1]) for x in wide().split()), {}),
+    "years as amounts": (wide(origins=[f'"{year:,}"' for year in YEARS]), DECEMBER),
     "letters": (wide(origins="ABCDEF", fill=0), {}),
     "factors below": (wide() + "\nLink ratios\n" + wide(rows=[[1.8]] * 6) + "LDF,1.8\n", {}),
     "a table by its title": (f"Fire\n{wide(rows=INCURRED)}\nMotor\n{wide()}", {"value": "motor"}),
@@ -127,6 +129,7 @@ REFUSED = {
     "a part year's column": (wide([*YEARS[:5], "9M 2024"], right=True), '"9M 2024" is not a'),
     "a column for the rest": (wide([0, 1, 2, 3, 4, "Later"]), '"Later" is not a'),
     "a slip in an origin": (wide().replace("2024", "2O24"), 'line 7.*"2O24"'),
+    "an origin in words": (wide().replace("2024", "Current year"), '"Current year"'),
     "no origins": ("".join(line(*row) for row in [range(1, 7), *PAID]), "column of origins"),
     "differences of blanks": (
         "Incremental\n" + wide(rows=[[*row, -sum(row)][:6] for row in STEPS], fill=0),

@@ -34,6 +34,11 @@ def test_each_form_gives_the_same_cells(triangle, tmp_path, form, name):
     np.testing.assert_allclose(mr.read_triangle(path).cumulative, triangle.cumulative)
 
 
+def test_a_wide_frame_may_hold_its_origins_in_its_index(triangle):
+    for frame in (triangle.to_frame(wide=True), pd.DataFrame(triangle.cumulative)):
+        np.testing.assert_array_equal(mr.read_triangle(frame).cumulative, triangle.cumulative)
+
+
 def test_yearly_origins_with_quarterly_development():
     rows = [(2022 + i, j, 10 * j) for i in range(3) for j in range(1, 13 - 4 * i)]
     triangle = mr.read_triangle(pd.DataFrame(rows, columns=["origin", "development", "cumulative"]))

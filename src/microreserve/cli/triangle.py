@@ -269,7 +269,9 @@ def _read(
         subtitle = path.name + (f", valued at {valuation:%d %B %Y}" if valuation else "")
         return read_triangle(path, by=by, valuation=valuation, **options), subtitle, None
     _refuse(part(*_CELLS, "year_end", "loss_ratio"), "a file of claims")
-    ignored: dict[str, Any] = {"amount": False} if part("counts_only") else {}
+    ignored: dict[str, Any] = dict.fromkeys(
+        ["close", *["amount"] * bool(part("counts_only"))], False
+    )
     claims = read_claims(path, **part(*_CLAIMS, *_FILE, "strict") | ignored)
     amounts = "amount" in claims.frame
     day = valuation or claims.frame["report_date"].max()

@@ -113,15 +113,15 @@ def fitted_run(
         run.page = [*run.page, *_sections(model, rivals, tables, level, "")]
         run.terminal = [*run.terminal, *_short_comparison(run.tables, [])]
         return run
-    each = {
-        key: _tables(fit, {}, level) | method_tables(fit, loss_ratio, replay)
-        for key, fit in model.models_.items()
-    }
+    each = {key: _tables(fit, {}, level) for key, fit in model.models_.items()}
+    sizes = run.tables["totals"]["reserve"].abs()
+    largest = [list(each)[row] for row in sizes.nlargest(_MOST_DETAILED).index]
+    for key, fit in model.models_.items():
+        diagonals = replay if key in largest else replay or 0  # hundreds of replays take minutes
+        each[key] |= method_tables(fit, loss_ratio, diagonals)
     for name in dict.fromkeys(name for tables in each.values() for name in tables):
         run.tables[name] = model._stack({key: t[name] for key, t in each.items() if name in t})
     run.summary |= {"by": model.by_, "triangles": len(each), "correlation": model.correlation}
-    sizes = run.tables["totals"]["reserve"].abs()
-    largest = [list(each)[row] for row in sizes.nlargest(_MOST_DETAILED).index]
     blocks = list(run.page)
     if len(each) > len(largest):
         blocks.append(Text(f"The {len(largest)} largest follow. The CSV files hold them all."))

@@ -27,7 +27,9 @@ def method_tables(
     if isinstance(model, ChainLadder):
         chosen = model.factors is not None or model.last is not None or len(model.exclude) > 0
         own = {"This run": model} if chosen or not quick else {}
-    replayed = own | quick if diagonals or isinstance(model, ChainLadder) else quick
+    # Edited factors were chosen with the last diagonals in view, so their replay would flatter.
+    fair = model.factors is None if isinstance(model, ChainLadder) else bool(diagonals)
+    replayed = own | quick if fair else quick
     tables = {"methods": side_by_side(own | quick)}
     if replayed and len(found := replay(replayed, RECENT if diagonals is None else diagonals)):
         tables["replay"] = found
@@ -52,7 +54,7 @@ def method_blocks(model: TriangleModel, tables: Mapping[str, pd.DataFrame]) -> I
     sums = sums.sort_values("error", kind="stable")
     count = tables["replay"]["back"].nunique()
     diagonals = f"{count} diagonals" if count > 1 else "diagonal"
-    yield Text(f"{sums.index[0]} came closest over the last {diagonals}.")
+    yield Text(f"Closest over the last {diagonals}: {sums.index[0]}.")
     unplayed = NAMES[model.kind] in reserves and NAMES[model.kind] not in sums.index
     yield Table(
         sums,

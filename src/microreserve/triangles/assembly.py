@@ -66,6 +66,8 @@ def assemble(
         )
     kept = ~(tables.early | ~tables.past).all(axis=1)  # origins that have begun, and are on record
     origins = [label for label, keep in zip(calendar.origins, kept, strict=True) if keep]
+    if empty := set(calendar.origins) - set(frame["origin"][frame["live"]]) - set(origins):
+        notes.append(f"Origin {min(empty)} has no values up to the last diagonal, so no reserve.")
     numbered = all(label.isdecimal() and str(int(label)) == label for label in origins)
     first, step = calendar.first_age, calendar.step
     triangle = Triangle(
@@ -172,7 +174,7 @@ class _Tables:
         early = before_records(table, self.diagonal, self.past)
         if name == "value":
             self.early = early
-        if early.any() and (incremental or (table[early] == 0).any()):
+        if early.any():
             what = (
                 "was estimated, and is part of the latest values" if incremental else "is unknown"
             )

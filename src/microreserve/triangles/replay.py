@@ -82,10 +82,7 @@ def _at(model: TriangleModel, triangle: Triangle) -> TriangleModel:
     if isinstance(model, ChainLadder):
         kept = [link for link in model.exclude if _quiet_fit(ChainLadder(exclude=[link]), triangle)]
         method.set_params(exclude=kept)
-        if model.factors is not None:
-            factors, last = model.factors_["factor"].to_numpy(), triangle.cumulative.shape[1] - 1
-            method.set_params(factors=[*factors[:last], factors[last:].prod()], tail=1.0)
-        elif isinstance(model.tail, str):
+        if isinstance(model.tail, str):  # a few factors may be too few for its curve
             method.set_params(tail=model.factors_["factor"].iloc[-1])
     return method
 

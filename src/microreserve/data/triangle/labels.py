@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -56,11 +57,13 @@ _MARKS = re.compile(
     r"|(?:\s*(?:[*†‡¹²³:]|\.{2,}|\((?:\d|[a-z]|unaudited|restated)\)|unaudited))+$",
     re.IGNORECASE,
 )
-PRIOR = re.compile(r"prior|before|earlier|older|previous|\bpre\b|antérieur|vorjahre|^[<≤]", re.I)
+PRIOR = re.compile(
+    r"prior|before|earlier|older|previous|\bpre\b|antérieur|vorjahre|^[<≤]=? ?\d", re.I
+)
 # Rows and columns that stand beside a triangle, and are no part of it.
 BESIDE = re.compile(
     r"total|\bsum|ultimate|premium|exposure|ibnr|reserve|outstanding|average|avg|ratio|factor|"
-    r"current|latest|^column \d|^unnamed",
+    r"current (?!(accident )?year)|latest|^column \d|^unnamed",
     re.IGNORECASE,
 )
 
@@ -78,8 +81,11 @@ class Periods(NamedTuple):
 
 
 def bare(label: str) -> str:
-    """A label without its line number and the marks of footnotes."""
-    return _MARKS.sub("", " ".join(label.split()))
+    """A label without its line number, the marks of footnotes, or the format of a number."""
+    text = unicodedata.normalize("NFKC", _MARKS.sub("", " ".join(label.split())))
+    if re.fullmatch(r"\d(\.\d+)?E\+0\d", text):
+        return f"{float(text):g}"
+    return re.sub(r"^([12])[,. ']([09]\d\d)$", r"\1\2", text)
 
 
 def is_date(label: str) -> bool:
@@ -118,7 +124,7 @@ def is_beside(label: str, period: str) -> bool:
         return True
     if is_period(label) and is_dated(label) == is_dated(period):
         return False
-    if re.match("later|thereafter|subsequent", label.casefold()):
+    if re.match("later|thereafter|subsequent|current (accident )?year", label.casefold()):
         return False
     of_time = re.match(rf"dev|year|month|over|more|after|{'|'.join(_MONTHS)}", label.casefold())
     return not re.search(r"\d", label) or (not of_time and bool(re.match(rf"\W*{_WORD}", label)))

@@ -10,7 +10,6 @@ import numpy as np
 from microreserve.data.files.columns import cell_text, fold, matching, quoted
 from microreserve.data.files.grid import Grid
 from microreserve.data.files.layout import HEAD, is_value
-from microreserve.data.files.numbers import looks_like_number
 from microreserve.data.triangle.labels import (
     BESIDE,
     PRIOR,
@@ -27,7 +26,7 @@ from microreserve.errors import InputError, setting, unknown
 _CURRENCY_CELL = re.compile(r"[A-Z]{0,2}[$€£¥]")
 CODE = re.compile(r"[CRZ]\d{4}")  # Solvency II numbers its rows and columns so
 _DERIVED = re.compile(r"ratio|factor|\bldf|age.to.age|%|percent", re.IGNORECASE)
-_DEVELOPMENT = re.compile(r"\W*(dev|lag|age|delay|valuation|evaluation|calendar)", re.IGNORECASE)
+_ORIGIN = re.compile("origin|year|period|quarter|month", re.IGNORECASE)
 _OLDEST_FIRST_AGE = 60  # months; a row that starts with a larger number holds values
 
 
@@ -58,7 +57,27 @@ class Sheet:
         self.tables: list[Table] = []
         top = next((row for row in range(min(HEAD, len(self.text))) if self._heads(row)), None)
         if top is not None:
+            self._put_origins_first(top, origin)
             self.tables = [table for table in self._tables(top, origin) if table.rows]
+
+    def _put_origins_first(self, top: int, origin: str | None) -> None:
+        """Move their column, if the header starts with a period."""
+        corner = self.text[top, 0]
+        if (
+            1 not in self._periods(top)
+            or not is_period(corner)
+            or not _alike(corner, self.text[top, 1])
+        ):
+            return
+        for place, name in enumerate(self.text[top]):
+            if matching([name], origin) if origin else _ORIGIN.search(name) and not is_period(name):
+                order = [place, *range(place), *range(place + 1, len(self.text.T))]
+                self.cells, self.text = self.cells[:, order], self.text[:, order]
+                return
+        raise InputError(
+            f"{self.grid.place(top)} should head a column of origins, and then the developments. "
+            "Add the origins, or the header row, whichever is missing."
+        )
 
     def _periods(self, row: int) -> dict[int, str]:
         """The labels of periods in a row, if it is a row of such."""
@@ -90,18 +109,12 @@ class Sheet:
 
     def _tables(self, top: int, origin: str | None) -> Iterator[Table]:
         """The tables side by side under the header at `top`, and those below them."""
-        first = min(self._periods(top))
         body = top + 1
         while body < len(self.text) and self._is_in_header(body, top):
             body += 1
         # Years say more than the numbers of the columns, and those more than their codes.
         headers = sorted(filter(None, map(self._periods, range(top, body))), key=_vagueness)
         periods = headers[0]
-        if first == 1 and looks_like_number(corner := self.text[top, 0]) and "000" not in corner:
-            raise InputError(
-                f"{self.grid.place(top)} should head a column of origins, and then the "
-                "developments. Add the origins, or the header row, whichever is missing."
-            )
         start = 0
         for block in _side_by_side(periods):
             end = min([place for place in periods if place > max(block)] or [len(self.text.T)])
@@ -142,7 +155,7 @@ class Sheet:
             if not labels or any(matching([left[place]], name) for name in self.by):
                 return (-1,)
             dated = np.mean([is_dated(cell) or is_relative(cell) for cell in labels]) > 0.5
-            named = re.search("origin|year|period|quarter|month", left[place], re.IGNORECASE)
+            named = _ORIGIN.search(left[place])
             coded = all(map(CODE.fullmatch, labels))
             return dated, dated and place >= start, bool(named), not coded, bool(left[place])
 
