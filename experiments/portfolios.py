@@ -11,9 +11,8 @@ from common import results
 
 import microreserve as mr
 from microreserve.parallel import map_jobs
-from microreserve.reserving import Forecast
-from microreserve.reserving.history import History
 from microreserve.reserving.ladder import chain_ladder
+from microreserve.reserving.snapshot import Snapshot
 from microreserve.simulation.scenarios import SCENARIOS
 
 PAPER = list(SCENARIOS)[:9]
@@ -69,15 +68,15 @@ class Scorer:
 
     def references(self):
         """The true model, and Chain Ladder at each grain: plain, and by claim type."""
-        history, rows = History.of(self.known, self.valuation), {"true model": {}}
-        claims = history.frame["accident_date"], history.frame["claim_type"]
-        splits = {"": None, " by type": history.segments(["claim_type"])[0]}
+        snapshot, rows = Snapshot.of(self.known, self.valuation), {"true model": {}}
+        claims = snapshot.frame["accident_date"], snapshot.frame["claim_type"]
+        splits = {"": None, " by type": snapshot.segments(["claim_type"])[0]}
         for horizon, truth in self.truth.items():
             columns = (truth[name] for name in ("accident_date", "claim_type", "ibnr_count"))
             rows["true model"] |= self.errors(horizon, *columns)
-            for grain, months in MONTHS.items():
+            for grain in MONTHS:
                 for split, segments in splits.items():
-                    future = chain_ladder(history, months, horizon, segments)
+                    future = chain_ladder(snapshot, grain, horizon, segments)
                     row = rows.setdefault(f"{grain}ly CL{split}", {})
                     row |= self.errors(horizon, *claims, future)
         return rows
@@ -86,12 +85,9 @@ class Scorer:
         """Fit a model; its errors, and how its next-year ranges fared."""
         model.set_params(features=self.portfolio.features).fit(self.known, self.valuation)
         row = {"losses": model.training_.get("val_loss", pd.Series()).tolist()}
-        whole = model.forecast(self.known)
         for horizon in horizons:
-            # One fitted intensity serves both horizons, and the table's own ranges are not scored.
-            forecast = Forecast(whole._outlook, whole._pricing, horizon, 10_000, model.seed)
-            means = Forecast(whole._outlook, None, horizon, 10, model.seed)
-            table = means.table(by=["claim_type"], grain="month")
+            forecast = model.forecast(self.known, horizon=horizon, paths=10_000)
+            table = forecast.means(forecast.snapshot.periods(1), by=["claim_type"])
             columns = (table[name] for name in ("origin", "claim_type", "ibnr_count"))
             row |= self.errors(horizon, *columns)
             totals, when = forecast.totals(), "next" if horizon else "ultimate"

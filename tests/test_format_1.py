@@ -12,7 +12,7 @@ from microreserve.loading import KINDS
 
 FOLDER = Path(__file__).parent / "format_1"
 RUNS = sorted(path.parent.name for path in FOLDER.glob("*/model.ckpt"))
-SIMULATED = ("reserve", "bayesian-gb2", "bayesian-gb2-anova")  # their draws may change
+SIMULATED = ("bayesian-gb2", "bayesian-gb2-anova")  # their draws may change
 
 
 def test_every_kind_is_kept():
@@ -30,7 +30,11 @@ def test_a_checkpoint_predicts_as_it_did(run):
     else:
         found = model.predict()
     kept = pd.read_csv(FOLDER / run / "predictions.csv").select_dtypes("number")
-    if run in SIMULATED:
+    if run == "reserve":  # its method was corrected since, so it may move within its old range
+        for key in ("ibnr_count", "ibnr_amount"):
+            assert found[key].between(kept[f"{key}_low"], kept[f"{key}_high"]).all()
+        kept = kept.filter(regex="^(reported|chain_ladder)")
+    elif run in SIMULATED:
         kept = kept.filter(regex="(reported|count|amount|reserve)$")
     rtol = 0.05 if run in SIMULATED else 1e-9
     pd.testing.assert_frame_equal(found[list(kept)], kept, check_dtype=False, rtol=rtol)

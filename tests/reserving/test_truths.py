@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import microreserve as mr
-from microreserve.reserving.paths import Means, simulate
+from microreserve.reserving.unreported.ranges import Means, Sample, simulate
 
 END = pd.Timestamp("2023-12-31")
 PLAIN = {"family": "exponential", "network": None}
@@ -27,7 +27,7 @@ def totals(claims, valuation=END, policies=None, horizon=None, **settings):
 def test_the_uniform_predictor_is_equation_19(steady, horizon):
     claims = steady(rate=3).query("report_date <= @END")
     model = mr.ReserveModel(**PLAIN, intensity="uniform").fit(claims, END)
-    mean = float(model.family_.distribution(model._delay.fit.outputs).mean)
+    mean = float(model.parts_["delay"](claims).mean.detach())
     left = waiting(mean).reshape(3, 365).mean(1)
     due = left * (1 if horizon is None else -np.expm1(-horizon / mean))
     reported = claims.groupby(claims["accident_date"].dt.year).size().to_numpy()
@@ -124,8 +124,11 @@ def test_a_heavy_tail_and_missing_amounts_are_warned_of(steady):
 def test_paths_are_compound_poisson(expected):
     torch.manual_seed(0)
     amounts = stats.expon.ppf((np.arange(50_000) + 0.5) / 50_000)
-    means = Means(np.full((1, 1), expected), np.full((1, 1), expected), np.zeros(1), 1.0)
-    counts, costs = (x[0].numpy() for x in simulate(means, amounts, 40_000, "cpu"))
+    mean, amounts = torch.full((1, 1), expected).double(), torch.tensor(amounts)
+    sample = Sample(amounts, amounts + np.inf, np.zeros(len(amounts), int))
+    counts, costs = (
+        x[0].numpy() for x in simulate(Means(mean, mean, 0 * mean[0], 1.0), sample, 40_000)
+    )
     claims = np.arange(1, 700)
     assert counts.var() == pytest.approx(expected, rel=0.03)
     for value in np.quantile(costs, [0.2, 0.5, 0.99]):

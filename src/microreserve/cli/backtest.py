@@ -32,7 +32,10 @@ class Config(Distributing, Reserving, Ranging, Featuring, ReadingClaims):
         "year", "--grain", "PERIOD", "The accident periods that are scored: year, quarter or month."
     )
     by: tuple[str, ...] = option(
-        (), "--by", "COL", "Also run Chain Ladder on each segment of this column; repeatable."
+        (),
+        "--by",
+        "COL",
+        "Score each segment of this column, with its own Chain Ladder; repeatable.",
     )
     no_variants: bool = option(
         False, "--no-variants", "", "Skip the fits without features and with uniform periods."
@@ -63,12 +66,14 @@ def run(config: Config) -> Run:
             "valuations": result.scores["valuation"].unique().tolist(),
             "horizon": result.horizon,
             "level": result.level,
+            "validation_loss": result.model.parts_["delay"].validation_loss,
             **methods.iloc[0].dropna(),
             "chain_ladder_rmse": methods["rmse"][report.best_ladder(result)],
             "methods": {name: scores.dropna().to_dict() for name, scores in methods.iterrows()},
             **row_counts(claims),
         },
-        tables={"backtest": result.scores, "methods": result.summary, "periods": result.forecasts},
+        tables={"backtest": result.scores, "methods": result.summary, "periods": result.forecasts}
+        | ({"segments": result.segments} if config.by else {}),
         page=[*report.page(result), rows],
         terminal=[*report.overview(result), report.errors(result), rows],
         model=result.model,

@@ -52,17 +52,17 @@ def run(config: Config) -> Run:
         forecast = model.forecast(claims, valuation, horizon=config.horizon)
         result = results(model, forecast, claims, config)
 
-    history, truth = forecast._history, portfolio.expected(valuation, config.horizon)
-    edges = history.edges(history.periods(12))
+    snapshot, truth = forecast.snapshot, portfolio.expected(valuation, config.horizon)
+    edges = snapshot.edges(snapshot.periods(12))
 
     def yearly(ticks: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return np.bincount(np.searchsorted(edges[1:], ticks, "right"), counts, len(edges) - 1)
 
-    true = yearly(history.ticks(truth["accident_date"]), truth["ibnr_count"].to_numpy())
+    true = yearly(snapshot.ticks(truth["accident_date"]), truth["ibnr_count"].to_numpy())
     means = {
         "The true model": true,
-        "microreserve": forecast._by_period(edges)["count"],
-        "Chain Ladder": yearly(history.accident, chain_ladder(history, 12, config.horizon)),
+        "microreserve": forecast.unreported.by_period(edges)["count"],
+        "Chain Ladder": yearly(snapshot.accident, chain_ladder(snapshot, "year", config.horizon)),
     }
     errors = [float(np.sqrt(np.mean((x - true) ** 2 + true))) for x in means.values()]
     table = pd.DataFrame(

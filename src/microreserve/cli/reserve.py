@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from microreserve.report import Run
     from microreserve.reserving import Forecast, ReserveModel
 
-PREDICTS = {"reserve": (*Forecasting.model_fields, *ReadingClaims.model_fields)}
+PREDICTS = {"reserve": (*Forecasting.model_fields, *ReadingClaims.model_fields, "cover_ends")}
 
 
 class Config(Reserving, Forecasting, Featuring, ReadingClaims):
@@ -50,15 +50,14 @@ def run(config: Config) -> Run:
 
 
 def predict(model: ReserveModel, config: Predicting) -> Run:
-    from microreserve.reserving.history import History
+    from microreserve.reserving.snapshot import Snapshot
 
-    origin = model._origin
-    claims = config.read_claims(config.data, **origin.options(config.data))
-    policies = config.read_policies(**origin.options(config.policies, "policies"))
+    fitted = model.provenance_
+    claims = config.read_claims(config.data, **fitted.options(config.data))
+    policies = config.read_policies(**fitted.options(config.policies, "policies"))
     claims = covered(claims, policies)
-    if "seed" in config.model_fields_set:
-        model.set_params(seed=config.seed)
-    valuation = config.valuation or History.of(claims).valuation
+    model.set_params(**config.model_dump(include={"seed", "cover_ends"} & config.model_fields_set))
+    valuation = config.valuation or Snapshot.of(claims).valuation
     forecast = model.forecast(claims, valuation, policies, horizon=config.horizon)
     result = results(model, forecast, claims, config)
     result.warnings += [f"From the fit: {note}" for note in model.warnings_]
@@ -68,47 +67,52 @@ def predict(model: ReserveModel, config: Predicting) -> Run:
 def check_view(config: Forecasting, claims: Claims, policies: Policies | None, paths: int) -> None:
     """Refuse before the fit a table that could not be made after it."""
     from microreserve.data.limits import check
-    from microreserve.reserving.history import History
+    from microreserve.reserving.snapshot import Snapshot
 
     check("paths", paths)
-    history = History.of(claims, config.valuation, policies)
-    history.until(config.horizon)
-    history.layout(config.by, config.grain, config.year_end)
+    snapshot = Snapshot.of(claims, config.valuation, policies)
+    snapshot.until(config.horizon)
+    snapshot.layout(config.by, config.grain, config.year_end)
 
 
 def results(model: ReserveModel, forecast: Forecast, claims: Claims, view: Forecasting) -> Run:
     """The tables, the summary and the page of a forecast."""
     from microreserve.report import Run, reserve
-    from microreserve.reserving.diagnostics import delay_fit
 
-    history = forecast._history
-    tables = {
+    snapshot, checks, delay = forecast.snapshot, forecast.diagnostics(), model.parts_["delay"]
+    tables: dict[str, Any] = {
         "reserve": forecast.table(view.by, view.grain, view.year_end, view.level),
         "risk": forecast.risk(sorted({0.5, 0.75, 0.9, 0.95, 0.99, 0.995, view.level})),
         "run_off": forecast.run_off(view.grain, view.year_end),
         "chain_ladder": forecast.chain_ladder(view.by),
         "profile": forecast.profile(),
-        "delay_fit": delay_fit(forecast._outlook),
+        "difference": forecast.difference(),
+        "delay_fit": checks["delays"],
+        "replays": checks.get("replays", ()),
         "frequency": model.frequency_,
         "training": model.training_,
     }
-    if history.policies is not None:
-        tables["rejected_policies"] = history.policies.rejected
+    if snapshot.policies is not None:
+        tables["rejected_policies"] = snapshot.policies.rejected
     tables = {name: table for name, table in tables.items() if len(table)}
     summary: dict[str, Any] = {
         "valuation": forecast.valuation,
         "horizon": forecast.horizon,
         **view.model_dump(include={"level", "grain", "year_end"}),
-        "by": list(dict.fromkeys(map(history.column, view.by))),
+        "by": list(dict.fromkeys(map(snapshot.column, view.by))),
         **forecast.totals(view.level),
         **tables["reserve"].filter(regex="^chain_ladder_(count|amount)$").sum(),
         "features": list(model.features),
         "family": model.family_.state(),
-        "network_used": model._delay.network is not None,
+        "network_used": delay.body_name == "network",
+        "validation_loss": delay.validation_loss,
+        "fitter": model.fitter,
+        "em_steps": delay.estimate.em_steps,
+        "em_log_likelihood": delay.estimate.em_log_likelihood,
         "network_gain": model.gain_,
-        "first_accident": history.frame["accident_date"].min(),
+        "first_accident": snapshot.frame["accident_date"].min(),
         **row_counts(claims),
-        "rows_after_valuation": len(claims) - len(history),
+        "rows_after_valuation": len(claims) - len(snapshot),
     }
     summary |= tables["risk"].set_index("level").loc[view.level].to_dict()
     return Run(
@@ -116,7 +120,7 @@ def results(model: ReserveModel, forecast: Forecast, claims: Claims, view: Forec
         f"{claims.name}, valued at {forecast.valuation:%d %B %Y}",
         summary,
         tables,
-        reserve.page(model, forecast, tables, summary, claims.rejected),
+        reserve.page(forecast, tables | checks, summary, claims.rejected),
         [
             reserve.valued(forecast),
             reserve.headline(summary, tables),

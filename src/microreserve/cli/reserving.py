@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import Field
 
-from microreserve.cli.config import BaseConfig, option
+from microreserve.cli.config import BaseConfig, Day, option
 from microreserve.cli.sections import family_section, make_family, make_network, network_section
 from microreserve.cli.settings import Settings
 
@@ -27,11 +27,21 @@ class Reserving(BaseConfig):
         "The most that a claim can cost: a number or a column.  [default: the policies' limit]",
         union_mode="left_to_right",
     )
+    cover_ends: Day | None = option(
+        None, "--cover-ends", "DATE", "The last day of cover, for a book in run-off."
+    )
+    fitter: Literal["auto", "em"] = option(
+        "auto",
+        "--fitter",
+        "NAME",
+        "em runs the papers' EM alone; auto polishes it by Newton's method.",
+    )
     counts_only: bool = option(False, "--counts-only", "", "Leave the amounts aside.")
     no_network: bool = option(False, "--no-network", "", "One law of delay for all claims.")
     family: Settings = family_section("bdegp", options=True)
     severity: Settings = family_section("tg-lrmoe", key="severity")
     network: Settings = network_section()
+    severity_network: Settings = Field({})  # with any key set, a network for the amounts
     frequency_network: Settings = Field({})  # with any key set, a network for the policies
     intensity: Literal["fitted", "uniform"] = "fitted"
     period: int = Field(365, ge=1)
@@ -40,21 +50,30 @@ class Reserving(BaseConfig):
         """The model with these settings, not yet fitted."""
         from microreserve.reserving import ReserveModel
 
-        frequency = self.frequency_network
+        sections = {key: getattr(self, key) for key in ("severity_network", "frequency_network")}
+        networks: dict[str, Any] = {key: make_network(x, key) for key, x in sections.items() if x}
+        plain = {
+            "fitter",
+            "intensity",
+            "period",
+            "country",
+            "limit",
+            "cover_ends",
+            "seed",
+            "device",
+        }
         return ReserveModel(
             list(features),
             family=make_family(self.family),
             severity=None if self.counts_only else make_family(self.severity, "severity"),
             network=None if self.no_network else make_network(self.network),
-            frequency_network=make_network(frequency, "frequency_network") if frequency else None,
-            **self.model_dump(
-                include={"intensity", "period", "country", "limit", "seed", "device"}
-            ),
+            **networks,
+            **self.model_dump(include=plain),
         )
 
     def check(self) -> None:
         super().check()
-        self.model(())._check_settings()
+        self.model(()).check_settings()
 
 
 def covered(claims: Claims, policies: Policies | None) -> Claims:

@@ -1,179 +1,249 @@
-"""A Poisson regression on smooth terms and shocks, averaged over how much of each there is.
+"""A log-linear regression whose coefficients are smooth curves, with credibility set by the data.
 
-Every coefficient has a normal prior. A term's prior scale is one of a few values, 0 among them,
-and a shock is one column picked from many, or none. Near its mode the likelihood is normal, so
-the coefficients integrate out, and a Gibbs sampler over those choices mixes in a few sweeps.
+Each outcome y has mean mu = exp(offset + predictor(beta)) and variance
+
+    Var y = dispersion * mu + (noise * mu)^2.
+
+The coefficients are normal a priori, with the covariance K = sum of scale^2 * covariance over the
+`Variation`s. Newton's method finds their mode. Near it the likelihood is normal, with curvature H,
+so the evidence for a scale or a `Shock` has a closed form in A = (1 + H K)^-1 H and in
+alpha = K^-1 beta. Scales follow MacKay's update, drawn a little towards their usual size:
+
+    scale^2 <- (scale^4 alpha' C alpha + w usual^2) / (scale^2 trace(A C) + w).
+
+A shock joins K when it is more likely than not, and leaves when it no longer is.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
-import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
+import torch
+from torch import Tensor
 
 from microreserve.errors import FitError
 
-# From coefficients: the log mean of each cell, and its Jacobian [cells, coefficients].
-LogMean = Callable[[np.ndarray], np.ndarray]
-Jacobian = Callable[[np.ndarray], np.ndarray]
+_ROUNDS = 200
+_CALM_ROUNDS = 8  # before shocks are looked for, so that they do not stand in for a smooth curve
+_SEARCH_ROUNDS = 45  # after these the prior stays as it is, and only the mode is sought
+_DISPERSION_ROUNDS = (3, 6, 10, 15)
+_GENEROUS = 3.0  # scales start at this times their usual size: from below they grow slowly
+_USUAL_WEIGHT = 0.5  # w above: the usual size counts as half a coefficient
+_LONGEST_STEP = 2.0  # in any log mean; Newton's step overshoots where mu is far below y
+_SETTLED = 0.3, 0.1  # the step in beta, squared, and that in a scale: both in standard errors
+_MOST_SHOCKS = 8
+_LEAVES_AT = -3.5  # log odds of one place of a shock, which is one among dozens
+_DISPERSIONS = (1, 1.1, 1.25, 1.5, 2, 3, 5, 8, 15, 30, 60, 120)
+_NOISES = (0, 0.03, 0.06, 0.1, 0.15, 0.22, 0.32, 0.45, 0.7, 1)
 
-_SLOTS = 4  # shocks that may be present at once
-_SHOCK_CHANCE = 0.2  # that a slot is in use
-_SHOCK_SCALES = np.array([0.2, 0.7])
-_SWEEPS = (6, 40)  # before and after the likelihood is expanded again, about their mean
-_DRAWS = 24  # in each sweep
-DRAWS = _SWEEPS[-1] * _DRAWS
 
-
-@dataclass(frozen=True)
-class Term:
-    """So many coefficients that share a prior scale: one of `scales`, with these odds.
-
-    With no scales, the coefficients are instead possible shocks, and `odds` has one for each.
-    """
+class Predictor(Protocol):
+    """A smooth function of `size` coefficients. J is its Jacobian where it was last called."""
 
     size: int
-    scales: Sequence[float] = ()
-    odds: Sequence[float] | np.ndarray | None = None
+
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        """The value for each outcome."""
+
+    def forward(self, step: Tensor) -> Tensor:
+        """J step."""
+
+    def backward(self, residuals: Tensor) -> Tensor:
+        """J' residuals."""
+
+    def curvature(self, weights: Tensor) -> Tensor:
+        """J' diag(weights) J."""
+
+
+class Columns:
+    """The linear predictor of a matrix [outcomes, coefficients]."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix, self.size = matrix, matrix.shape[1]
+
+    def forward(self, step: Tensor) -> Tensor:
+        return self.matrix @ step
+
+    __call__ = forward
+
+    def backward(self, residuals: Tensor) -> Tensor:
+        return residuals @ self.matrix
+
+    def curvature(self, weights: Tensor) -> Tensor:
+        return (self.matrix.T * weights) @ self.matrix
 
 
 @dataclass(frozen=True)
-class Posterior:
-    """The coefficients' mean, draws of them, and the variance of a count over its mean."""
+class Variation:
+    """One way in which the coefficients at `place` vary: its covariance and its usual size."""
 
-    mean: np.ndarray
-    draws: np.ndarray
-    dispersion: float
+    place: slice
+    covariance: Tensor
+    usual: float
+    learnt: bool = True
+
+
+@dataclass(frozen=True)
+class Shock:
+    """A sudden change at one of several places, each with its prior `odds`.
+
+    `shapes` is [places, dimensions, coefficients at `place`]; each dimension has a standard normal
+    multiplier. With `falls`, only a negative one counts.
+    """
+
+    place: slice
+    shapes: Tensor
+    odds: Tensor
+    falls: bool = False
+
+
+@dataclass(frozen=True)
+class Credibility:
+    """What was learnt of the prior: each variation's scale, the shocks' places, and the noise."""
+
+    scales: dict[str, float]
+    shocks: frozenset[tuple[str, int]] = frozenset()
+    dispersion: float = 1.0
+    noise: float = 0.1
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """The mode of the coefficients, their covariance about it, and the prior that was chosen."""
+
+    mode: Tensor
+    covariance: Tensor
+    credibility: Credibility
+
+    def root(self) -> Tensor:
+        """R with R'R = covariance: standard normal rows times R are draws of the error."""
+        values, vectors = torch.linalg.eigh(self.covariance)
+        kept = values > 1e-12 * values[-1]  # the rest are rounding in a singular matrix
+        return (vectors[:, kept] * values[kept].sqrt()).T
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The variations and the possible shocks, by name."""
+
+    variations: Mapping[str, Variation]
+    shocks: Mapping[str, Shock] = field(default_factory=dict)
+
+    def covariance(self, chosen: Credibility, like: Tensor) -> Tensor:
+        """K."""
+        total = like.new_zeros(len(like), len(like))
+        for name, each in self.variations.items():
+            total[each.place, each.place] += (
+                chosen.scales.get(name, each.usual) ** 2 * each.covariance
+            )
+        for name, where in sorted(chosen.shocks):
+            shock = self.shocks[name]
+            total[shock.place, shock.place] += shock.shapes[where].T @ shock.shapes[where]
+        return total
+
+    def rescaled(self, scales: dict[str, float], a: Tensor, alpha: Tensor) -> tuple[dict, float]:
+        """The scales after MacKay's update, and their largest move in standard errors."""
+        new, move = {}, 0.0
+        for name, scale in scales.items():
+            each = self.variations[name]
+            freedom = scale**2 * float((a[each.place, each.place] * each.covariance).sum())
+            squares = scale**4 * float(alpha[each.place] @ each.covariance @ alpha[each.place])
+            squares += _USUAL_WEIGHT * each.usual**2
+            new[name] = math.sqrt(squares / (freedom + _USUAL_WEIGHT))
+            move = max(move, math.log(new[name] / scale) ** 2 * freedom)
+        return new, math.sqrt(move)
+
+    def reshocked(self, present: frozenset, a: Tensor, alpha: Tensor) -> frozenset:
+        """The shocks without the least likely, if it is unlikely; or else with the likeliest."""
+        staying = {key: float(self._log_odds(*key, a, alpha, -1)) for key in sorted(present)}
+        if staying and min(staying.values()) < _LEAVES_AT:
+            return present - {min(staying, key=lambda key: staying[key])}
+        best, evidence = None, 0.0
+        for name in self.shocks if len(present) < _MOST_SHOCKS else ():
+            odds = self._log_odds(name, slice(None), a, alpha, 1)
+            odds[[where for kind, where in present if kind == name]] = -math.inf
+            if (anywhere := float(odds.logsumexp(0))) > evidence:
+                best, evidence = (name, int(odds.argmax())), anywhere
+        return present if best is None else present | {best}
+
+    def _log_odds(
+        self, name: str, where: int | slice, a: Tensor, alpha: Tensor, sign: int
+    ) -> Tensor:
+        """Of a shock against none. `sign` is 1 for one that is not in K, and -1 for one that is."""
+        shock = self.shocks[name]
+        shapes = shock.shapes[where]
+        pull = shapes @ alpha[shock.place]
+        precision = sign * shapes @ a[shock.place, shock.place] @ shapes.mT
+        precision.diagonal(0, -2, -1).add_(1)
+        evidence = (pull * torch.linalg.solve(precision, pull)).sum(-1) - sign * precision.logdet()
+        odds = evidence / 2 + shock.odds[where].log()
+        return odds.masked_fill(pull[..., 0] > 0, -math.inf) if shock.falls else odds
 
 
 def smooth(
-    counts: np.ndarray,
-    log_mean: LogMean,
-    jacobian: Jacobian,
-    terms: Sequence[Term],
-    random: np.random.Generator,
-    dispersion: float | None = None,
-) -> Posterior:
-    """The posterior. Unless given, the dispersion is Pearson's about a loose fit, at least 1."""
-    chain = _Chain(terms, random)
-    point, freedom = _mode(counts, log_mean, jacobian, chain.variances)
-    if dispersion is None:
-        fitted = np.exp(log_mean(point))
-        weight = fitted / (fitted + 2)  # cells that expect little say little
-        pearson = np.sum((counts - fitted) ** 2 / (fitted + 2)) / max(weight.sum() - freedom, 1)
-        dispersion = max(float(pearson), 1.0) if weight.sum() > 1.5 * freedom else 1.0
-    for sweeps in _SWEEPS:
-        information, score = _expand(counts, np.exp(log_mean(point)), jacobian(point), point)
-        means, draws = zip(
-            *(chain.sweep(information / dispersion, score / dispersion) for _ in range(sweeps)),
-            strict=True,
-        )
-        point = np.mean(means, 0)
-    return Posterior(point, np.concatenate(draws), dispersion)
+    outcomes: Tensor,
+    offset: Tensor,
+    predictor: Predictor,
+    prior: Prior,
+    *,
+    counts: bool = True,
+    known: Credibility | None = None,
+) -> Smoothed:
+    """Fit the regression. Only `counts` have their dispersion and noise estimated.
+
+    With `known`, the scales and the noise are those of another fit, and only shocks are sought.
+    """
+    scales = {name: _GENEROUS * x.usual for name, x in prior.variations.items() if x.learnt}
+    chosen = Credibility(scales) if counts else Credibility(scales, noise=0.0)
+    chosen = replace(known, shocks=frozenset()) if known else chosen
+    calm = 0 if known else _CALM_ROUNDS
+    beta = outcomes.new_zeros(predictor.size)
+    for number in range(_ROUNDS):
+        mean = (offset + predictor(beta)).exp()
+        if counts and not known and number in _DISPERSION_ROUNDS:
+            chosen = _dispersed(chosen, outcomes, mean)
+        spread = chosen.dispersion + chosen.noise**2 * mean
+        weights = mean * (chosen.dispersion + chosen.noise**2 * outcomes) / spread**2
+        h, k = predictor.curvature(weights), prior.covariance(chosen, beta)
+        if not h.isfinite().all():
+            break
+        system = h @ k
+        system.diagonal().add_(1)
+        factors = torch.linalg.lu_factor(system)
+        slope = predictor.backward((outcomes - mean) / spread) + h @ beta
+        alpha = torch.linalg.lu_solve(*factors, slope[:, None])[:, 0]
+        step = k @ alpha - beta
+        longest = float(predictor.forward(step).max())
+        beta = beta + step * _LONGEST_STEP / max(longest, _LONGEST_STEP)
+        if number < 2 or longest > _LONGEST_STEP:
+            continue
+        a, before, move = torch.linalg.lu_solve(*factors, h), chosen, 0.0
+        if calm <= number < _SEARCH_ROUNDS:
+            chosen = replace(chosen, shocks=prior.reshocked(chosen.shocks, a, alpha))
+        if not known and number < _SEARCH_ROUNDS:
+            scales, move = prior.rescaled(chosen.scales, a, alpha)
+            chosen = replace(chosen, scales=scales)
+        settled = float(step @ h @ step) < _SETTLED[0] and move < _SETTLED[1]
+        if settled and number >= calm and chosen.shocks == before.shocks:
+            covariance = k - k @ a @ k
+            return Smoothed(beta, (covariance + covariance.T) / 2, before)
+    raise FitError("A smooth curve could not be fitted to these claims: its fit did not converge.")
 
 
-def _expand(
-    counts: np.ndarray, fitted: np.ndarray, jacobian: np.ndarray, point: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """H and z of the log-likelihood z'b - b'Hb/2 that matches the Poisson one at a point."""
-    root = jacobian * np.sqrt(fitted)[:, None]
-    information = root.T @ root
-    return information, information @ point + (counts - fitted) @ jacobian
+def _dispersed(chosen: Credibility, counts: Tensor, mean: Tensor) -> Credibility:
+    """The dispersion and the noise that the negative binomial likelihood prefers, in turn."""
+    dispersions, noises = (mean.new_tensor(grid)[:, None] for grid in (_DISPERSIONS, _NOISES))
+    seen, dispersion = counts > 0, chosen.dispersion
 
+    def best(excess: Tensor) -> int:
+        excess = excess + 1e-6  # the Poisson law is the limit, and has no finite size
+        size = mean / excess
+        rising = (counts[seen] + size[:, seen]).lgamma() - size[:, seen].lgamma()
+        chance = counts[seen] * (excess / (1 + excess))[:, seen].log()
+        return int(((rising + chance).sum(1) - (size * excess.log1p()).sum(1)).argmax())
 
-def _mode(
-    counts: np.ndarray, log_mean: LogMean, jacobian: Jacobian, variances: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The posterior mode by Fisher scoring, and its effective number of parameters."""
-    active, point = np.flatnonzero(variances), np.zeros(len(variances))
-
-    def objective(at: np.ndarray) -> float:
-        with np.errstate(over="ignore"):
-            logs = log_mean(at)
-            return (
-                counts @ logs - np.exp(logs).sum() - np.sum(at[active] ** 2 / variances[active]) / 2
-            )
-
-    value = objective(point)
-    for _ in range(60):
-        slopes = jacobian(point)[:, active]
-        information, score = _expand(counts, np.exp(log_mean(point)), slopes, point[active])
-        factor = cholesky(information + np.diag(1 / variances[active]), lower=True), True
-        step = np.zeros_like(point)
-        step[active] = cho_solve(factor, score) - point[active]
-        for length in 0.5 ** np.arange(30):
-            if (reached := objective(point + length * step)) >= value:
-                point = point + length * step
-                break
-        if (length == 1 and reached - value < 1) or abs(reached - value) < 1e-3:
-            return point, float(np.trace(cho_solve(factor, information)))
-        value = max(value, reached)
-    raise FitError("The fit of the claims' trend did not converge.")
-
-
-class _Chain:
-    """The state of the sampler is the prior variance of every coefficient."""
-
-    def __init__(self, terms: Sequence[Term], random: np.random.Generator) -> None:
-        ends = np.cumsum([term.size for term in terms])
-        placed = [(t, np.arange(end - t.size, end)) for t, end in zip(terms, ends, strict=True)]
-        self.random, self.variances = random, np.zeros(ends[-1])
-        self.smooth = [(t, at) for t, at in placed if len(t.scales) > 1 and t.size]
-        for term, columns in placed:
-            if term.scales:
-                self.variances[columns] = term.scales[2 * len(term.scales) // 3] ** 2
-        shocks = [(t.odds, at) for t, at in placed if not t.scales and t.size]
-        self.shocks = np.concatenate([np.zeros(0, int), *(at for _, at in shocks)])
-        self.shock_odds = np.concatenate([np.zeros(0), *(np.asarray(odds) for odds, _ in shocks)])
-        self.slots: list[tuple[int, float]] = [(0, 0.0)] * (_SLOTS if shocks else 0)
-
-    def _factor(self, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        active = np.flatnonzero(self.variances)
-        precision = information[np.ix_(active, active)] + np.diag(1 / self.variances[active])
-        return active, cholesky(precision, lower=True, check_finite=False)
-
-    def _explained(
-        self, information: np.ndarray, score: np.ndarray, columns: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """What the terms now present explain of some columns, and the score left to those."""
-        active, factor = self._factor(information)
-        both = np.column_stack([information[np.ix_(active, columns)], score[active]])
-        solved = solve_triangular(factor, both, lower=True, check_finite=False)
-        return solved[:, :-1], score[columns] - solved[:, -1] @ solved[:, :-1]
-
-    def _pick(self, log_odds: np.ndarray) -> int:
-        return int(np.argmax(log_odds + self.random.gumbel(size=len(log_odds))))
-
-    def sweep(self, information: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Redraw every choice; then the coefficients' mean given them, and some draws."""
-        for slot, (column, variance) in enumerate(self.slots):
-            self.variances[column] -= variance
-            shared, left = self._explained(information, score, self.shocks)
-            room = (information[self.shocks, self.shocks] - np.sum(shared**2, 0)).clip(0)
-            odds = np.log(_SHOCK_CHANCE * self.shock_odds / self.shock_odds.sum() / 2)
-            evidence = _evidence(_SHOCK_SCALES[:, None] ** 2, room, left) + odds
-            evidence[:, self.variances[self.shocks] > 0] = -np.inf
-            size, place = divmod(
-                self._pick(np.append(evidence, np.log1p(-_SHOCK_CHANCE))), len(room)
-            )
-            self.slots[slot] = self.shocks[place], np.append(_SHOCK_SCALES, 0)[size] ** 2
-            self.variances[self.slots[slot][0]] += self.slots[slot][1]
-        for term, columns in self.smooth:
-            self.variances[columns] = 0
-            shared, left = self._explained(information, score, columns)
-            room, axes = np.linalg.eigh(information[np.ix_(columns, columns)] - shared.T @ shared)
-            variances = np.array(term.scales)[:, None] ** 2
-            evidence = _evidence(variances, room.clip(0), left @ axes).sum(1)
-            odds = 0 if term.odds is None else np.log(term.odds)
-            self.variances[columns] = variances[self._pick(evidence + odds)]
-        active, factor = self._factor(information)
-        mean, draws = np.zeros(len(score)), np.zeros((_DRAWS, len(score)))
-        mean[active] = cho_solve((factor, True), score[active])
-        noise = self.random.standard_normal((len(active), _DRAWS // 2))
-        draws[:, active] = solve_triangular(factor.T, np.hstack([noise, -noise])).T
-        return mean, mean + draws
-
-
-def _evidence(variance: np.ndarray, room: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """The log Bayes factor for a coefficient with this prior variance, against none."""
-    return (variance * score**2 / (1 + variance * room) - np.log1p(variance * room)) / 2
+    for _ in range(2):
+        noise = _NOISES[best(dispersion - 1 + noises**2 * mean)]
+        dispersion = _DISPERSIONS[best(dispersions - 1 + noise**2 * mean)]
+    return replace(chosen, dispersion=float(dispersion), noise=float(noise))

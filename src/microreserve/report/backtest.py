@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from microreserve.report.blocks import Block, Heading, Headline, Plot, Stat, Table, Text
 from microreserve.report.style import BLUE, INK, LIGHT, ORANGE, new_figure
 from microreserve.reserving import Backtest
-from microreserve.reserving.backtesting import OURS
+from microreserve.reserving.scoring import OURS
 
 
 def best_ladder(result: Backtest) -> str:
@@ -63,9 +63,22 @@ def page(result: Backtest) -> list[Block]:
     ]
     if "amount_forecast" in ours:
         costs = ours.set_index("valuation").filter(like="amount_")
-        caption = "Cost. A later claim without an amount counts at the mean of those with one."
+        caption = (
+            "Cost. Only the later claims with an amount are scored: the forecast is for their "
+            "share, which is shown as known."
+        )
         blocks.append(Table(costs.rename(columns=lambda x: x.removeprefix("amount_")), caption))
+    if len(result.segments):
+        blocks += [Heading("By segment"), _segments(result)]
     return blocks
+
+
+def _segments(result: Backtest) -> Table:
+    table = result.segments
+    keys = list(table.columns[2 : list(table).index("forecast")])
+    errors = table.pivot_table("rmse", keys, "method", sort=False).rename_axis(columns=None)
+    errors.columns = errors.columns.str.replace("chain ladder", "CL")
+    return Table(errors, "Mean RMSE of the count in each segment.")
 
 
 def _outcomes(result: Backtest) -> Figure:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from microreserve.report import reserve_plots as plots
 from microreserve.report.blocks import Block, Bullets, Heading, Headline, Plot, Stat, Table, Text
-from microreserve.reserving import Forecast, ReserveModel, diagnostics
-from microreserve.reserving.severity import CAP
+from microreserve.report.reserve_fit import assumptions, fit_blocks
+from microreserve.reserving import Forecast
 from microreserve.text import show
 
 Tables = Mapping[str, pd.DataFrame]
@@ -67,12 +67,13 @@ def headline(summary: Mapping[str, Any], tables: Tables) -> Headline:
     stats = [ranged("Unreported claims", "ibnr_count")]
     if "ibnr_amount" in summary:
         stats.append(ranged("Their cost", "ibnr_amount"))
-    ladder, others = summary["chain_ladder_count"], tables["chain_ladder"]
-    others = others[others["grain"] != summary["grain"]].groupby("grain", sort=False).last()
-    places, note = 0 if ladder >= 100 else 1, f"claims, {summary['grain']}ly"
-    for grain, count in others["chain_ladder_count"].items():
-        note += f"; {grain}ly {show(count, places)}"
-    stats.append(Stat("Chain Ladder", show(ladder, places), note))
+    ladders = tables["chain_ladder"].groupby("grain", sort=False).last()
+    grain, counts = ladders["suits"].idxmax(), ladders["chain_ladder_count"]
+    places, note = 0 if counts[grain] >= 100 else 1, f"claims, {grain}ly"
+    for other, count in counts.drop(grain).items():
+        if count > 0:  # with under two periods of history it has no factor
+            note += f"; {other}ly {show(count, places)}"
+    stats.append(Stat("Chain Ladder", show(counts[grain], places), note))
     return Headline([*stats, Stat("Reported claims", summary["reported"], accounting(summary))])
 
 
@@ -94,7 +95,6 @@ def by_period(tables: Tables, summary: Mapping[str, Any], brief: bool = False) -
 
 
 def page(
-    model: ReserveModel,
     forecast: Forecast,
     tables: Tables,
     summary: Mapping[str, Any],
@@ -119,7 +119,16 @@ def page(
         Text(
             "The ranges of the rows do not add up to that of the total: their errors partly cancel."
         ),
-        readable(tables["chain_ladder"], "Chain Ladder's total, with no tail factor."),
+        Heading("Beside Chain Ladder"),
+        readable(tables["chain_ladder"].drop(columns="suits"), "Its total, with no tail factor."),
+        Table(
+            tables["difference"].rename(columns=str.capitalize),
+            "From Chain Ladder's count to ours. Speed: today's reporting against the average of "
+            "the past. Mix: the shares of quick and slow claims. Level: the newest accidents, read "
+            "from their neighbours as well as their first reports. Tail: delays longer than "
+            "the history.",
+            {"Claims": "{:z,.1f}", "Total": "{:z,.1f}"},
+        ),
         Heading("The range"),
         Plot(plots.outcomes(forecast.paths, summary)),
         readable(
@@ -129,44 +138,14 @@ def page(
         ),
         Heading("Run-off"),
         readable(tables["run_off"], "When they will be reported. The last row holds all the rest."),
-        *_fit(model, forecast, tables),
+        *fit_blocks(forecast, tables),
         *_features(tables),
         Heading("Data"),
         _data(summary),
         *[Table(rejected.iloc[:5, :2], "The first rows set aside.")] * bool(len(rejected)),
         Heading("Assumptions"),
-        Bullets(_assumptions(model, forecast)),
+        Bullets(assumptions(forecast)),
     ]
-
-
-def _fit(model: ReserveModel, forecast: Forecast, tables: Tables) -> list[Block]:
-    family = model.family_.name.upper()
-    if model._delay.network is None:
-        law = f"One {family} law serves all claims."
-    else:
-        law = f"A network sets the {family} law of each claim from its features and accident date."
-    if model.gain_ is not None:
-        law += (
-            f" On held-out claims, the network's log-likelihood less that of one law was "
-            f"{model.gain_:+.4f} a claim."
-        )
-    blocks: list[Block] = [
-        Heading("Accidents and delays"),
-        Text(law),
-        Plot(
-            plots.timing(diagnostics.accident_fit(forecast._outlook), tables["delay_fit"]),
-            "Left: the gap between the two lines is what is unreported. Right: the whole model "
-            "corrects the delay law where the claims disagree with it.",
-        ),
-    ]
-    if len(calendar := diagnostics.calendar_fit(forecast._outlook)):
-        caption = (
-            "How fast reports are booked, against an average day. What is held back comes later."
-        )
-        blocks.append(Table(calendar.rename(columns=str.capitalize), caption, {"Pace": "{:.2f}"}))
-    if forecast._pricing is not None and (fit := diagnostics.amount_fit(forecast._pricing)):
-        blocks += [Heading("Amounts"), Plot(plots.amounts(fit), "Reported claims against the fit.")]
-    return blocks
 
 
 def _features(tables: Tables) -> list[Block]:
@@ -186,7 +165,7 @@ def _data(summary: Mapping[str, Any]) -> Table:
         "Read": summary["rows_read"],
         "Set aside, and listed in rejected.csv": summary["rows_set_aside"],
         "Reported after the valuation date, so not seen": summary["rows_after_valuation"],
-        "Used": summary["reported"],
+        "Used": summary["rows_used"] - summary["rows_after_valuation"],
     }
     caption = f"Accidents from {summary['first_accident']:%Y-%m-%d}."
     if summary["rows_before_since"]:
@@ -194,39 +173,5 @@ def _data(summary: Mapping[str, Any]) -> Table:
             f" A further {summary['rows_before_since']:,} earlier ones were left out on request."
         )
     return Table(
-        pd.DataFrame({"Rows": list(rows), "Claims": list(rows.values())}), caption, total=True
+        pd.DataFrame({"Rows": list(rows), "Number": list(rows.values())}), caption, total=True
     )
-
-
-def _assumptions(model: ReserveModel, forecast: Forecast) -> list[str]:
-    policies = forecast._history.policies is not None
-    items = [
-        "Each row is one claim, and the file holds every claim reported by the valuation date.",
-        "Claims still to come will be reported as like claims have been of late. A change that "
-        "has left no trace in the data cannot be foreseen.",
-        "Delays longer than the history cannot be seen. Their share continues the fitted tail.",
-    ]
-    if model.intensity == "uniform":
-        items += [
-            f"Accidents are spread evenly within periods of {model.period} days.",
-            "The range holds chance and the doubt in each period's level, but none in the delays.",
-        ]
-    else:
-        follows = "the policies in force, times " if policies else ""
-        holidays = f", the public holidays of {model.country}" if model.country else ""
-        items += [
-            f"Accidents follow {follows}a smooth trend and season, with a jump where the data "
-            "show one.",
-            f"Weekdays{holidays} and slow weeks hold reports back, where the data show it.",
-            "The range holds chance, the doubt in the fitted figures, and drift in the number and "
-            "speed of claims of the size that the history allows.",
-        ]
-    if forecast._pricing is not None:
-        limit = forecast._pricing.severity.limit
-        items += [
-            "Amounts depend on the features, the delay and the accident date. They are not "
-            "discounted, and claims without an amount cost what like claims do.",
-            f"The fitted distribution of amounts is cut off at {CAP} times the largest seen"
-            + ("." if limit is None else f", and at the limit ({show(limit)})."),
-        ]
-    return items

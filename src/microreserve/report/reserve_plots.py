@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from microreserve.report.style import BLUE, GREY, INK, LIGHT, ORANGE, new_figure
 from microreserve.reserving import Forecast
 
-_MOST_FEATURES = 9
+_MOST_FEATURES, _MOST_POINTS = 9, 80
 
 
 def periods(table: pd.DataFrame, forecast: Forecast, summary: Mapping[str, Any]) -> Figure:
@@ -62,11 +63,16 @@ def outcomes(paths: pd.DataFrame, summary: Mapping[str, Any]) -> Figure:
 
 def timing(accidents: pd.DataFrame, delays: pd.DataFrame) -> Figure:
     """The fit by accident date, and by delay."""
+    days = accidents["date"].diff().mean() / pd.Timedelta(days=1)
+    age = np.arange(len(accidents))[::-1]
+    accidents = accidents.groupby(age // (len(accidents) // _MOST_POINTS + 1)).mean()
+    accidents[["reported", "fitted", "ultimate"]] /= days
     figure, (left, right) = new_figure(1, 2)
     left.plot(accidents["date"], accidents["reported"], ".", color=GREY, label="Reported")
     left.plot(accidents["date"], accidents["fitted"], color=ORANGE, label="Fitted, reported")
     left.plot(accidents["date"], accidents["ultimate"], color=BLUE, label="Fitted, all")
     left.set(title="Claims a day, by accident date", ylim=(0, None))
+    left.xaxis.set_major_formatter(ConciseDateFormatter(left.xaxis.get_major_locator()))
     left.legend()
     place = np.arange(len(delays))
     right.bar(place, delays["reported"], color=LIGHT, label="Reported")
@@ -82,13 +88,16 @@ def timing(accidents: pd.DataFrame, delays: pd.DataFrame) -> Figure:
 def amounts(fit: Mapping[str, pd.DataFrame]) -> Figure:
     """Quantiles, and the mean by delay and over time."""
     figure, (first, second, third) = new_figure(1, 3, height=3.0)
-    positive = fit["quantiles"].query("reported > 0 and fitted > 0")
+    positive = fit["amounts_by_quantile"].query("reported > 0 and fitted > 0")
     first.plot(positive["reported"], positive["reported"], color=LIGHT)
     first.plot(positive["reported"], positive["fitted"], "o", color=BLUE, markersize=4)
     first.set(title="Quantiles to 99.5%", xlabel="Reported", ylabel="Fitted")
     if len(positive):
         first.set(xscale="log", yscale="log")
-    for axes, table, x in ((second, fit["delay"], "days"), (third, fit["time"], "date")):
+    for axes, table, x in (
+        (second, fit["amounts_by_delay"], "days"),
+        (third, fit["amounts_by_date"], "date"),
+    ):
         along = table[x] + 1 if x == "days" else table[x]
         axes.plot(along, table["reported"], "o", color=GREY, markersize=4, label="Reported")
         axes.plot(along, table["fitted"], color=BLUE, label="Fitted")

@@ -1,62 +1,80 @@
-"""The reserve model: delay, frequency and severity, fitted to single claims."""
+"""The reserve model: which laws there are, and in what order they are fitted."""
 
 import copy
-from collections.abc import Sequence
-from dataclasses import asdict, replace
-from functools import cache
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-import numpy as np
 import pandas as pd
+import torch
 
 from microreserve.data import Claims, Policies
-from microreserve.data.calendar import YEAR, public_holidays
+from microreserve.data.calendar import YEAR, check_country
 from microreserve.data.features import Encoder
+from microreserve.data.files.dates import parse_date
 from microreserve.data.limits import check
 from microreserve.data.table import announce, listed
-from microreserve.errors import InputError, unknown
+from microreserve.errors import InputError, setting, unknown
 from microreserve.estimator import Estimator
 from microreserve.families import Family, get_family
-from microreserve.fitters.seeds import seeded
-from microreserve.nn import Network
-from microreserve.nn.body import EmbeddingMLP
-from microreserve.nn.head import LawNetwork
-from microreserve.reserving import amounts
-from microreserve.reserving.delay import Delay, observe
+from microreserve.families.base import FITTERS
+from microreserve.nn import ConditionalLaw, Network
+from microreserve.reserving import format_1, priors, review
+from microreserve.reserving.calendar import Calendar
 from microreserve.reserving.forecast import Forecast
-from microreserve.reserving.frequency import Frequency
-from microreserve.reserving.history import History
-from microreserve.reserving.origin import Origin
-from microreserve.reserving.outlook import Outlook, pool_count
-from microreserve.reserving.pattern import Pattern
-from microreserve.reserving.pricing import Pricing
-from microreserve.reserving.selection import scorer
-from microreserve.reserving.severity import FEWEST_AMOUNTS, Severity
+from microreserve.reserving.provenance import Provenance
+from microreserve.reserving.snapshot import Snapshot
+from microreserve.reserving.unreported import accidents, amounts, delay, frequency
+from microreserve.reserving.unreported.estimate import Unreported
+from microreserve.reserving.unreported.groups import Groups
+from microreserve.reserving.unreported.pattern import delay_bands
+from microreserve.reserving.unreported.selection import scorer
+from microreserve.reserving.unreported.severity import Amounts, BalancedSeverity
+from microreserve.reserving.unreported.uniform import UniformAccidents
 
 if TYPE_CHECKING:
     from microreserve.nn import LawData, LawModule
 
 _NETWORK = Network()
-_PARTS: dict[str, Any] = {"delay": Delay, "severity": Severity, "frequency": Frequency}
+_NETWORKS = {"network": "delay", "severity_network": "severity", "frequency_network": "frequency"}
+_FEWEST_PATHS = 1000
 
 
 class ReserveModel(Estimator):
     """The number and cost of the claims that have happened but are not yet reported.
 
-    `family` is that of the delay and `severity` that of the amounts (None: counts only).
-    `network` moves the delay with features and accident time (None: one law for all), and
-    `frequency_network` the claims for each policy (None: linear). `intensity="uniform"` is
-    Buecher and Rosenstock's eq. 19 with periods of `period` days. `country` names the public
-    holidays, and `limit` is the most that a claim can cost: a number or a column.
+    `fit` finds the law of the delay to report, the law of a claim's cost and, with policies, the
+    law of their number of claims; they are the torch modules in `parts_`. `forecast` estimates
+    the accidents behind the reported claims and prices those still to come, in the steps that
+    `reserving.unreported.estimate` lists.
 
-    >>> model = ReserveModel(features=["line"]).fit(claims, valuation="2024-12-31")
-    >>> model.predict(claims, by=["line"], grain="quarter")
+    Args:
+        features: Columns of the claims or the policies, known when a claim is reported.
+        family: The family of the delay.
+        severity: The family of the amounts; None gives counts only.
+        network: Moves the delay with the features and the accident date; None gives one law.
+        severity_network: Moves the amounts with the features and the delay; None is linear.
+        frequency_network: Moves a policy's claims with its features; None is linear.
+        fitter: "em" fits the delay and the amounts by the papers' EM alone.
+        intensity: "uniform" is Buecher and Rosenstock's eq. 19, with periods of `period` days.
+        country: Whose weekends and public holidays hold reports back, such as "US" or "DE-BY".
+        limit: The most that a claim can cost: a number or a column.
+        cover_ends: The last day on which an accident could happen, for a book in run-off.
+        seed: The same seed gives the same results.
+        device: Where the laws are fitted and the means worked out.
+
+    >>> from microreserve import simulate
+    >>> claims = simulate(claims=400, years=3).claims
+    >>> model = ReserveModel(family="gamma", network=None, severity=None)
+    >>> model.fit(claims, valuation="2024-12-31").predict(claims)["origin"].dt.year.tolist()
+    [2022, 2023, 2024]
     """
 
     kind = "reserve"
-    _delay: Delay
-    _severity: Severity | None
-    _frequency: Frequency | None
+    _delay: ConditionalLaw
+    _severity: BalancedSeverity | None
+    _frequency: ConditionalLaw | None
     _policies: Policies | None = None
 
     def __init__(
@@ -66,16 +84,20 @@ class ReserveModel(Estimator):
         family: Family | str = "bdegp",
         severity: Family | str | None = "tg-lrmoe",
         network: Network | None = _NETWORK,
+        severity_network: Network | None = None,
         frequency_network: Network | None = None,
+        fitter: Literal["auto", "em"] = "auto",
         intensity: Literal["fitted", "uniform"] = "fitted",
         period: int = 365,
         country: str | None = None,
         limit: float | str | None = None,
+        cover_ends: Any = None,
         seed: int = 0,
         device: str = "cpu",
     ) -> None:
-        self.features, self.family, self.severity = features, family, severity
-        self.network, self.frequency_network = network, frequency_network
+        self.features, self.family, self.severity, self.fitter = features, family, severity, fitter
+        self.network, self.severity_network = network, severity_network
+        self.frequency_network, self.cover_ends = frequency_network, cover_ends
         self.intensity, self.period, self.country, self.limit = intensity, period, country, limit
         self.seed, self.device = seed, device
 
@@ -84,127 +106,163 @@ class ReserveModel(Estimator):
 
         `claims` and `policies` are what `read_claims` and `read_policies` give, or take.
         """
-        history, encoder = self._begin(claims, valuation, policies)
-        delay = Delay.fit_global(history, get_family(self.family), encoder, self.device)
-        if self.network is not None:
-            delay = self._train(history, delay, self.network)
-        self._finish(history, delay, self._fit_severity(history))
-        self._policies = history.policies
+        snapshot = self._begin(claims, valuation, policies)
+        self._finish(snapshot, self._fit_delay(snapshot), self._fit_severity(snapshot))
+        self._policies = snapshot.policies
         return self
 
     def prepare(
-        self, claims: Any, valuation: Any = None, policies: Any = None
+        self,
+        claims: Any,
+        valuation: Any = None,
+        policies: Any = None,
+        *,
+        part: Literal["delay", "severity"] = "delay",
     ) -> tuple["LawModule", "LawData"]:
-        """The delay network and its data, for a `Trainer` of your own.
+        """The network of one `part` and its data, for a `Trainer` of your own.
 
         The module starts from the global fit, and its checkpoints hold the whole model.
         """
-        from microreserve.nn import LawData, LawModule
+        model, seed = copy.copy(self), int(self.seed)
+        snapshot = model._begin(claims, valuation, policies)
+        given: dict[str, Any] = {"seed": seed, "export": partial(model._export, snapshot, part, {})}
+        if part == "delay":
+            family = self._family(self.family)
+            table = delay.table(snapshot, family, model.encoder_.names, "cpu")
+            given["start"] = partial(delay.fit_global, snapshot, family, seed, "cpu")
+            return ConditionalLaw.prepare(family, *table, network=self.network, **given)
+        if part != "severity":
+            raise unknown("part", part, ["delay", "severity"])
+        if self.severity is None or (paid := model._amounts(snapshot)) is None:
+            raise InputError("The severity needs a family, and claims with amounts.")
+        table = paid.table(
+            self._family(self.severity), model.encoder_.names, priors.BALANCE_ROWS, seed
+        )
+        return ConditionalLaw.prepare(*table, network=self.severity_network, **given)
 
-        model, settings = copy.copy(self), self.network or _NETWORK
-        history, encoder = model._begin(claims, valuation, policies)
-        family, times = get_family(self.family), (history.first, history.span)
-        severity = cache(lambda: model._fit_severity(history))
-
-        def export(network: LawNetwork) -> tuple[str, dict[str, Any]]:
-            trained = LawNetwork.from_state(copy.deepcopy(network.state()))
-            delay = Delay(trained.head.fit, encoder, *times, trained).to(self.device)
-            model._finish(history, delay, severity())
-            return self.kind, model._state()
-
-        inputs = Delay.inputs_of(history, encoder, "cpu")
-        split: dict[str, Any] = {
-            "validation": settings.validation,
-            "batch_size": settings.batch_size,
-        }
-        data = LawData(inputs, observe(history, family, "cpu"), seed=self.seed, **split)
-        with seeded(self.seed):
-            body = EmbeddingMLP(inputs.numbers.shape[1], encoder.levels, settings)
-        start = lambda: Delay.fit_global(history, family, encoder, "cpu").fit  # noqa: E731
-        return LawModule(body, start, settings, export=export), data
+    def _export(
+        self, snapshot: Snapshot, part: str, other: dict[str, Any], law: ConditionalLaw
+    ) -> tuple[str, dict[str, Any]]:
+        """The whole model around a trained law. The `other` part is fitted once, and kept."""
+        law = law.to(self.device)
+        if not other:
+            other["part"] = (self._fit_severity if part == "delay" else self._fit_delay)(snapshot)
+        if part == "delay":
+            self._finish(snapshot, law, other["part"])
+        else:
+            self._finish(snapshot, other["part"], self._fit_severity(snapshot, law))
+        return self.kind, self._state()
 
     @property
-    def frequency_(self) -> pd.DataFrame:
-        """The linear fit of the claims for each policy; empty without policies."""
-        return pd.DataFrame() if self._frequency is None else self._frequency.effects()
+    def parts_(self) -> dict[str, ConditionalLaw]:
+        """The fitted laws, as torch modules: "delay", and any "severity" and "frequency"."""
+        parts = {"delay": self._delay, "severity": self._severity and self._severity.law}
+        return {k: x for k, x in (parts | {"frequency": self._frequency}).items() if x is not None}
 
-    def _check_settings(self) -> None:
+    def check_settings(self) -> list[str]:
+        """Refuse settings that no claims could make right; give notes on doubtful ones."""
         if self.intensity not in ("fitted", "uniform"):
             raise unknown("intensity", self.intensity, ["fitted", "uniform"])
+        if self.fitter not in FITTERS:
+            raise unknown("fitter", self.fitter, FITTERS)
         if not self.period >= 1:
             raise InputError(f"The period must be at least one day, not {self.period}.")
-        public_holidays(self.country, np.zeros(0, "M8[D]"))
+        for family in filter(None, (self.family, self.severity)):
+            self._family(family)
+        return check_country(self.country)
 
-    def _begin(self, claims: Any, valuation: Any, policies: Any) -> tuple[History, Encoder]:
-        self._check_settings()
-        claims, policies = Origin.read(claims, policies)
-        history = History.of(claims, valuation, policies, listed(self.features))
-        history.require_enough()
-        limit = amounts.limit_of(history, self.limit)
-        amounts.limits(history.frame, limit)
-        names = [history.column(name) for name in listed(self.features)]
-        encoder = Encoder.fit(history.frame, names, (self.network or _NETWORK).min_count)
-        self.warnings_, self.training_ = [], pd.DataFrame()
-        self.gain_: float | None = None
-        used = [name for name in (*encoder.names, limit) if isinstance(name, str)]
-        self._origin = Origin.of(claims, history, used, valuation is not None)
-        for note in history.notes + encoder.notes:
+    def _family(self, family: Family | str) -> Family:
+        return get_family(family).with_fitter(self.fitter)
+
+    def _begin(self, claims: Any, valuation: Any, policies: Any) -> Snapshot:
+        notes = self.check_settings()
+        claims, policies = Provenance.read(claims, policies)
+        snapshot = Snapshot.of(claims, valuation, policies, listed(self.features), self.cover_ends)
+        snapshot.require_enough()
+        limit = amounts.limit_of(snapshot, self.limit)
+        amounts.limits(snapshot.frame, limit)
+        names = [snapshot.column(name) for name in listed(self.features)]
+        self.warnings_ = []
+        self.encoder_ = Encoder.fit(snapshot.frame, names, (self.network or _NETWORK).min_count)
+        self._period = delay.FittedPeriod(snapshot.first, snapshot.span)
+        used = [name for name in (*self.encoder_.names, limit) if isinstance(name, str)]
+        self.provenance_ = Provenance.of(claims, snapshot, used, valuation is not None)
+        for note in notes + snapshot.notes + self.encoder_.notes:
             self._warn(note)
-        return history, encoder
+        return snapshot
 
-    def _train(self, history: History, delay: Delay, settings: Network) -> Delay:
-        from microreserve.nn.training import train
-
-        trained = train(
-            delay.fit,
-            Delay.inputs_of(history, delay.encoder, self.device),
-            delay.encoder.levels,
-            observe(history, delay.fit.family, self.device),
-            settings,
-            seed=self.seed,
-            score=scorer(settings.selection, history, delay, self.period, self.device),
-        )
-        self.training_, self.gain_ = pd.DataFrame(trained.history), trained.gain
-        if trained.network is None and delay.encoder.names:
+    def _fit_delay(self, snapshot: Snapshot) -> ConditionalLaw:
+        network, names = self.network, self.encoder_.names
+        score = scorer(network.selection, snapshot, self.period) if network else None
+        fitting = network, int(self.seed), self.device, score
+        law = delay.fit(snapshot, self._family(self.family), names, *fitting)
+        if network and names and law.body_name != "network":
             self._warn(
                 "The network did not beat the global fit on held-out claims, so the global fit "
                 "is used: the features do not move the delay."
             )
-        return replace(delay, network=trained.network)
+        return law
 
-    def _fit_severity(self, history: History) -> Severity | None:
-        if self.severity is None or "amount" not in history.frame:
+    def _amounts(self, snapshot: Snapshot) -> Amounts | None:
+        """The amounts that can be fitted, if there are enough."""
+        if "amount" not in snapshot.frame:
             return None
-        (rows, notes), limit = amounts.usable(history), amounts.limit_of(history, self.limit)
-        severity, paid = None, int((history.frame["amount"] > 0).sum())
-        if paid < FEWEST_AMOUNTS:
-            notes = [
-                f"No cost is given: {paid} amounts are above 0, and it takes {FEWEST_AMOUNTS}."
-            ]
-        else:
-            names = [history.column(name) for name in listed(self.features)]
-            family = get_family(self.severity)
-            severity = Severity.of(history, rows, family, names, limit, self.seed, self.device)
-            notes += severity.review(history.frame, history.delay)
-        for note in notes:
+        paid = int((snapshot.frame["amount"] > 0).sum())
+        if paid < priors.FEWEST_AMOUNTS:
+            fewest = priors.FEWEST_AMOUNTS
+            self._warn(f"No cost is given: {paid} amounts are above 0, and it takes {fewest}.")
+            return None
+        rows, notes = amounts.usable(snapshot)
+        given = Amounts.of(snapshot, rows, amounts.limit_of(snapshot, self.limit))
+        for note in notes + amounts.large_claim_note(snapshot, rows, given.paid):
             self._warn(note)
+        return given
+
+    def _fit_severity(
+        self, snapshot: Snapshot, law: ConditionalLaw | None = None
+    ) -> BalancedSeverity | None:
+        """The severity of the snapshot's amounts: the given `law`, or a fitted one, in balance."""
+        if self.severity is None or (paid := self._amounts(snapshot)) is None:
+            return None
+        names, network, seed = self.encoder_.names, self.severity_network, int(self.seed)
+        if law is None:
+            law = paid.fit_law(self._family(self.severity), names, network, seed, self.device)
+        severity = BalancedSeverity.fit(law, paid, names, seed)
+        for note in severity.review(snapshot):
+            self._warn(note)
+        self._note_network("severity", law, network)
         return severity
 
-    def _finish(self, history: History, delay: Delay, severity: Severity | None) -> None:
-        frequency = None
-        if history.policies is not None and self.intensity == "fitted":
-            pace, names = np.ones(history.span), delay.encoder.names
-            pattern = Pattern.of(delay, history, pool_count(history), pace, self.device)
-            settings = self.frequency_network
-            frequency = Frequency.of(history, pattern, names, settings, self.seed, self.device)
-            if not frequency.fit.converged:
+    def _note_network(self, part: str, law: ConditionalLaw, network: Network | None) -> None:
+        if network is not None and law.body_name != "network":
+            self._warn(f"The {part} network gained nothing, so the {law.body_name} fit is used.")
+
+    def _finish(
+        self, snapshot: Snapshot, law: ConditionalLaw, severity: BalancedSeverity | None
+    ) -> None:
+        self._frequency, self.frequency_ = None, pd.DataFrame()
+        if snapshot.policies is not None and self.intensity == "fitted":
+            with torch.no_grad():
+                groups, steady = (
+                    Groups.of(law, self._period, snapshot),
+                    Calendar.steady(snapshot.span),
+                )
+                pattern = accidents.law_pattern(snapshot, groups, delay_bands(snapshot), steady)
+            reported, network = accidents.in_file(snapshot, pattern), self.frequency_network
+            self._frequency, self.frequency_ = frequency.fit(
+                snapshot, groups.of_claim, reported, self.encoder_.names, network, int(self.seed)
+            )
+            if not self._frequency.estimate.converged:
                 self._warn("The fit of the claims for each policy did not converge.")
-            if settings is not None and frequency.network is None:
-                self._warn("The frequency network gained nothing, so the linear fit is used.")
-        if not delay.fit.converged:
+            self._note_network("frequency", self._frequency, network)
+        if not law.estimate.converged:
             self._warn("The global fit of the delays did not converge.")
-        self._delay, self._severity, self._frequency = delay, severity, frequency
-        self.valuation_, self.family_ = history.valuation, delay.fit.family
+        self._keep(law, severity)
+
+    def _keep(self, law: ConditionalLaw, severity: BalancedSeverity | None) -> None:
+        self._delay, self._severity = law, severity
+        self.valuation_, self.family_ = pd.Timestamp(self.provenance_.valuation), law.family
+        self.training_, self.gain_ = law.history, law.gain
 
     def forecast(
         self,
@@ -215,32 +273,44 @@ class ReserveModel(Estimator):
         horizon: int | None = None,
         paths: int = 50_000,
     ) -> Forecast:
-        """What is reported after the valuation date, within `horizon` days or to ultimate.
+        """What is reported after the valuation date.
 
-        The fitted delay, frequency and severity stay as they are; how many accidents there were,
-        and when, is read from these claims. The valuation is by default that of the fit or, if
-        the claims are newer than those that the fit was given, their last report.
+        The fitted laws stay as they are. How many accidents there were, and how reporting has
+        moved, is read from these claims, so give the whole history.
+
+        Args:
+            claims: What `read_claims` gives, or takes.
+            valuation: By default that of the fit or, if the claims are newer than those that the
+                fit was given, their last report.
+            policies: The cover in force, if the model was fitted with it.
+            horizon: Count only the reports of so many days; by default, all.
+            paths: The number of simulated outcomes behind the ranges.
         """
         self._require_fit()
-        if not isinstance(paths, int) or paths < 1000:
-            raise InputError(f"A range needs at least 1,000 paths, not {paths}.")
+        if not isinstance(paths, int) or paths < _FEWEST_PATHS:
+            raise InputError(f"A range needs at least {_FEWEST_PATHS:,} paths, not {paths}.")
         check("paths", paths)
-        claims, policies = Origin.read(claims, policies, self._origin)
-        valuation, notes = self._origin.valuation_for(claims, valuation)
-        history = self._history(claims, valuation, policies)
-        history.until(horizon)
-        delay, pricing = self._delay.to(self.device), None
-        if self.intensity == "uniform":
-            outlook = Outlook.uniform(history, delay, self.period, self.seed, self.device)
-        else:
-            fitted = delay, self._frequency, self.country
-            outlook = Outlook.fitted(history, *fitted, self.seed, self.device)
-        if self._severity is not None:
-            pricing = Pricing(outlook, self._severity.to(self.device), self.seed)
-        forecast = Forecast(outlook, pricing, horizon, paths, self.seed)
-        forecast.warnings = [*notes, *history.notes, *self._review(history, forecast)]
+        claims, policies = Provenance.read(claims, policies, self.provenance_)
+        valuation, notes = self.provenance_.valuation_for(claims, valuation)
+        snapshot = review.with_run_off(self._snapshot(claims, valuation, policies))
+        forecast = Forecast(self, self._unreported(snapshot, horizon), horizon, paths)
+        forecast.warnings = [*notes, *snapshot.notes, *self._review(forecast)]
         announce(note for note in forecast.warnings if note not in self.warnings_)
         return forecast
+
+    @torch.no_grad()
+    def _unreported(self, snapshot: Snapshot, horizon: int | None) -> Unreported:
+        until = snapshot.until(horizon)
+        for law in self.parts_.values():
+            law.to(self.device)
+        groups = Groups.of(self._delay, self._period, snapshot)
+        happened = (
+            UniformAccidents(snapshot, groups, self.period, until)
+            if self.intensity == "uniform"
+            else accidents.FittedAccidents(snapshot, groups, self._frequency, self.country)
+        )
+        severity = self._severity and self._severity.to(self.device)
+        return Unreported(happened, severity, until, int(self.seed))
 
     def predict(
         self,
@@ -254,70 +324,96 @@ class ReserveModel(Estimator):
         year_end: int = 12,
         level: float = 0.9,
     ) -> pd.DataFrame:
-        """The table of a `forecast`: a row for each accident period and segment."""
+        """A `forecast` and its `table` in one call, with the arguments of both."""
         forecast = self.forecast(claims, valuation, policies, horizon=horizon)
         return forecast.table(by, grain, year_end, level)
 
-    def _history(self, claims: Claims, valuation: Any, policies: Policies | None) -> History:
+    def _snapshot(self, claims: Claims, valuation: Any, policies: Policies | None) -> Snapshot:
         # The policies of the fit say nothing of later cover.
         if policies is None and (valuation or claims["report_date"].max()) <= self.valuation_:
             policies = self._policies
-        self._origin.require_columns(claims, policies)
-        history = History.of(claims, valuation, policies, self._delay.encoder.names)
-        history.require_enough()
-        self._origin.require_clock(history)
-        return history
+        self.provenance_.require_columns(claims, policies)
+        snapshot = Snapshot.of(claims, valuation, policies, self.encoder_.names, self.cover_ends)
+        snapshot.require_enough()
+        self.provenance_.require_clock(snapshot)
+        return snapshot
 
-    def _review(self, history: History, forecast: Forecast) -> list[str]:
+    def _review(self, forecast: Forecast) -> list[str]:
+        snapshot = forecast.snapshot
         notes = (
-            [] if self._origin.is_same(history) else self._delay.encoder.surprises(history.frame)
+            self.encoder_.surprises(snapshot.frame)
+            if not self.provenance_.is_same(snapshot)
+            else []
         )
-        later, fitted = (history.valuation - self.valuation_).days, f"{self.valuation_:%Y-%m-%d}"
+        later, fitted = (snapshot.valuation - self.valuation_).days, f"{self.valuation_:%Y-%m-%d}"
         if later < 0:
             notes.append(
                 f"The model was fitted on claims reported up to {fitted}, after this valuation "
                 "date, so it knows the future. To test it on the past, use a backtest."
             )
-        elif later > min(1.5 * YEAR, self._delay.span * history.clock.days / 2):
+        elif later > min(priors.STALE_YEARS * YEAR, self._period.span * snapshot.clock.days / 2):
             notes.append(f"The model was fitted at {fitted}, {later:,} days earlier. Fit it again.")
-        if self._frequency is not None and history.policies is None:
+        if self._frequency is not None and snapshot.policies is None:
             notes.append(
                 "The model was fitted with policies and has none now, so the claims alone say how "
-                "many accidents there were. Pass --policies to use them."
+                f"many accidents there were. Pass {setting('policies')} to use them."
             )
-        return notes + forecast._review()
+        return (
+            notes
+            + review.doubts(forecast.unreported)
+            + review.surprise(forecast.unreported, forecast.horizon)
+        )
 
     def _state(self) -> dict[str, Any]:
-        settings = self.get_params()
+        settings = {name: getattr(self, name) for name in self.get_params(deep=False)}
         settings |= {"features": listed(self.features), "device": "cpu"}
-        for name in ("family", "severity"):
-            if isinstance(settings[name], Family):
+        for name in ("family", "severity", *_NETWORKS):
+            if isinstance(settings[name], Family | Network):
                 settings[name] = settings[name].state()
-        for name in ("network", "frequency_network"):
-            settings[name] = settings[name] and asdict(settings[name])
-        parts = {name: getattr(self, f"_{name}") for name in _PARTS}
+        if self.cover_ends is not None:
+            settings["cover_ends"] = f"{parse_date(self.cover_ends, 'cover_ends', None):%Y-%m-%d}"
         return {
             "settings": settings,
-            "origin": asdict(self._origin),
-            "training": self.training_.to_dict("list"),
-            "gain": self.gain_,
+            "provenance": asdict(self.provenance_),
             "warnings": list(dict.fromkeys(self.warnings_)),
-            **{name: part and part.state() for name, part in parts.items()},
+            "encoder": self.encoder_.state(),
+            "period": asdict(self._period),
+            "delay": self._delay.state(),
+            "severity": self._severity and self._severity.state(),
+            "frequency": self._frequency and self._frequency.state(),
+            "frequency_table": self.frequency_.to_dict("list"),
         }
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Self:
-        settings = dict(state["settings"])
+    def _from_state(
+        cls, state: dict[str, Any], bodies: Mapping[str, torch.nn.Module] | None = None
+    ) -> Self:
+        state = format_1.migrated(state) if "origin" in state else state
+        settings, bodies = dict(state["settings"]), bodies or {}
+        for name in bodies.keys() - _NETWORKS.values():
+            raise unknown("part", name, _NETWORKS.values())
         for name in ("family", "severity"):
             if isinstance(settings[name], dict):
                 settings[name] = get_family(**settings[name])
-        for name in ("network", "frequency_network"):
-            settings[name] = settings[name] and Network(**settings[name])
+        for name, part in _NETWORKS.items():
+            if settings.get(name):
+                settings[name] = Network.from_state(settings[name], bodies.get(part))
+
+        def law(part: str) -> Any:
+            return state[part] and ConditionalLaw.from_state(state[part], bodies.get(part), part)
+
         model = cls(**settings)
-        for name, part in _PARTS.items():
-            setattr(model, f"_{name}", state[name] and part.from_state(state[name]))
-        model._origin = Origin(**state["origin"])
-        model.valuation_ = pd.Timestamp(model._origin.valuation)
-        model.family_, model.warnings_ = model._delay.fit.family, state["warnings"]
-        model.training_, model.gain_ = pd.DataFrame(state["training"]), state["gain"]
+        model.provenance_, model.warnings_ = Provenance(**state["provenance"]), state["warnings"]
+        model.encoder_, model._period = (
+            Encoder.from_state(state["encoder"]),
+            delay.FittedPeriod(**state["period"]),
+        )
+        model._frequency, model.frequency_ = (
+            law("frequency"),
+            pd.DataFrame(state["frequency_table"]),
+        )
+        severity = state["severity"] and BalancedSeverity.from_state(
+            state["severity"], bodies.get("severity")
+        )
+        model._keep(law("delay"), severity)
         return model

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from microreserve.data.features import MISSING, labels
-from microreserve.reserving.history import History
+from microreserve.reserving.snapshot import Snapshot
 from microreserve.text import show
 
 _LEVELS = 8  # of a feature, shown apart
@@ -15,23 +15,37 @@ _COLUMNS = ["feature", "level", "reported", "ibnr_count", "share_of_all", "share
 
 
 def feature_profile(
-    history: History, features: Sequence[str], stands_for: Mapping[str, np.ndarray]
+    snapshot: Snapshot,
+    features: Sequence[str],
+    stands_for: Mapping[str, np.ndarray],
+    days: np.ndarray,
 ) -> pd.DataFrame:
-    """`stands_for` has each reported claim's part of the unreported count and of any amount."""
-    claims = pd.DataFrame({f"ibnr_{name}": x for name, x in stands_for.items()}).assign(reported=1)
+    """`stands_for` has each reported claim's part of the unreported count and of any amount.
+
+    `days` is its part of the sum of the unreported claims' delays.
+    """
+    claims = pd.DataFrame({f"ibnr_{name}": x for name, x in stands_for.items()}).assign(
+        reported=snapshot.counts, days=days
+    )
+    delays = snapshot.delay * snapshot.clock.days
     tables = []
     for name in features:
-        levels = _levels(history.frame[name])
+        levels = _levels(snapshot.frame[name])
         table = claims.groupby(levels, observed=True).sum()
         every = table["reported"] + table["ibnr_count"]
         table["share_of_all"] = every / every.sum()
         table["share_of_unreported"] = table["ibnr_count"] / table["ibnr_count"].sum()
-        days = pd.Series(history.delay * history.clock.days)
-        table["median_delay_reported"] = days.groupby(levels, observed=True).median()
+        members = claims.groupby(levels, observed=True).indices
+        table["median_delay_reported"] = [
+            np.quantile(delays[rows], 0.5, method="inverted_cdf", weights=snapshot.counts[rows])
+            for rows in (members[level] for level in table.index)
+        ]
+        table["mean_delay_unreported"] = table.pop("days") / table["ibnr_count"]
         if "amount" in stands_for:
-            if "amount" in history.frame:
-                amounts = history.frame["amount"].where(history.frame["amount"] >= 0)
-                table["mean_amount_reported"] = amounts.groupby(levels, observed=True).mean()
+            if "amount" in snapshot.frame:
+                known = snapshot.frame[["amount"]].assign(claims=snapshot.counts)
+                sums = known.where(known["amount"] >= 0).groupby(levels, observed=True).sum()
+                table["mean_amount_reported"] = sums["amount"] / sums["claims"]
             table["mean_amount_unreported"] = table.pop("ibnr_amount") / table["ibnr_count"]
         tables.append(table.assign(feature=name, level=table.index.astype(str)))
     table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_COLUMNS)

@@ -9,14 +9,15 @@ import pandas as pd
 from microreserve.data import Claims, Policies, read_claims, read_policies
 from microreserve.data.files.columns import matching
 from microreserve.data.files.dates import parse_date
-from microreserve.errors import InputError
-from microreserve.reserving.history import History
+from microreserve.errors import InputError, setting
+from microreserve.reserving.snapshot import Snapshot
 
 _OF_ONE_FILE = ("sheet", "encoding", "decimal", "date_format")
+_OF_ANY_TABLE = ("since", "reported_since", "categorical")
 
 
 @dataclass(frozen=True)
-class Origin:
+class Provenance:
     """The readers' options, the dates, and the `columns` in use that only the policies had."""
 
     claims: dict[str, Any]
@@ -30,18 +31,18 @@ class Origin:
     reported: int
 
     @classmethod
-    def of(cls, claims: Claims, history: History, used: list[str], chosen: bool) -> Self:
+    def of(cls, claims: Claims, snapshot: Snapshot, used: list[str], chosen: bool) -> Self:
         """`used` are the columns that the model needs."""
         return cls(
             dict(claims.options),
-            dict(history.policies.options) if history.policies is not None else {},
+            dict(snapshot.policies.options) if snapshot.policies is not None else {},
             Path(claims.name).suffix,
             [name for name in used if not matching(claims.frame, name)],
-            history.clock.unit,
-            f"{history.valuation:%Y-%m-%d}",
+            snapshot.clock.unit,
+            f"{snapshot.valuation:%Y-%m-%d}",
             chosen,
             f"{claims['report_date'].max():%Y-%m-%d}",
-            len(history),
+            len(snapshot),
         )
 
     def options(self, source: Any, role: str = "claims") -> dict[str, Any]:
@@ -50,13 +51,14 @@ class Origin:
         if isinstance(source, pd.DataFrame):
             renamed = {"claims": {"accident_date", "report_date"}, "policies": {"start_date"}}[role]
             if renamed <= set(source):
-                return {key: saved[key] for key in ("since", "categorical") if key in saved}
+                counted = {"count": "count"} if saved.get("count") and "count" in source else {}
+                return {key: saved[key] for key in _OF_ANY_TABLE if key in saved} | counted
         alike = isinstance(source, str | Path) and Path(source).suffix == self.suffix
         return {key: x for key, x in saved.items() if alike or key not in _OF_ONE_FILE}
 
     @staticmethod
     def read(
-        claims: Any, policies: Any, like: "Origin | None" = None
+        claims: Any, policies: Any, like: "Provenance | None" = None
     ) -> tuple[Claims, Policies | None]:
         """Claims and policies from any source."""
         claims = read_claims(claims, **(like.options(claims) if like else {}))
@@ -69,7 +71,7 @@ class Origin:
     def valuation_for(self, claims: Claims, given: Any) -> tuple[pd.Timestamp | None, list[str]]:
         """The valuation for these claims, None being their last report, and a note if in doubt."""
         if given is not None:
-            return parse_date(given, "--valuation", None), []
+            return parse_date(given, setting("valuation"), None), []
         if not self.chosen or not len(claims):
             return None, []
         if claims["report_date"].max() <= pd.Timestamp(self.last_report):
@@ -79,20 +81,22 @@ class Origin:
             f"report, not at {self.valuation}. Pass a valuation to choose the date."
         ]
 
-    def is_same(self, history: History) -> bool:
+    def is_same(self, snapshot: Snapshot) -> bool:
         """Whether these seem to be the claims of the fit."""
-        return (self.reported, self.valuation) == (len(history), f"{history.valuation:%Y-%m-%d}")
+        return (self.reported, self.valuation) == (len(snapshot), f"{snapshot.valuation:%Y-%m-%d}")
 
     def require_columns(self, claims: Claims, policies: Policies | None) -> None:
         """Refuse claims that lack what came from the policies."""
         for name in self.columns if policies is None else ():
             if not matching(claims.frame, name):
-                raise InputError(f'The model takes "{name}" from the policies: pass --policies.')
+                raise InputError(
+                    f'The model takes "{name}" from the policies: pass {setting("policies")}.'
+                )
 
-    def require_clock(self, history: History) -> None:
+    def require_clock(self, snapshot: Snapshot) -> None:
         """Refuse dates of another resolution, since the delays were fitted in its unit."""
-        if history.clock.unit != self.unit:
+        if snapshot.clock.unit != self.unit:
             raise InputError(
                 f"The model was fitted on dates that give the {self.unit}, and these give the "
-                f"{history.clock.unit}. Fit it again on these."
+                f"{snapshot.clock.unit}. Fit it again on these."
             )

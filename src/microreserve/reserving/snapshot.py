@@ -1,7 +1,7 @@
-"""What was known on the valuation date."""
+"""What was known on the valuation date. Nothing else in a fit or a forecast reads the claims."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,19 +13,20 @@ from microreserve.data.features import labels
 from microreserve.data.files.columns import matching
 from microreserve.data.files.dates import parse_date
 from microreserve.data.limits import check
-from microreserve.errors import InputError
+from microreserve.errors import InputError, setting
+from microreserve.reserving import priors
 
 POLICY = "(row of the policy)"
-FEWEST_CLAIMS = 30
-FEWEST_TICKS = {"day": 14}  # otherwise 3
 
 
 @dataclass(frozen=True)
-class History:
+class Snapshot:
     """The claims reported by the valuation date, in an order that the file's does not affect.
 
-    Time runs in ticks from 0, that of the first accident, to `span - 1`, that of the valuation.
-    `frame` has the columns of the claims and then those of their policies.
+    Time is counted in ticks: days, or the weeks or months of a file whose dates are no finer.
+    They run from 0, that of the first accident, to `span - 1`, that of the valuation. `frame` has
+    the columns of the claims and then those of their policies. For each of its rows, `lines` is
+    the line in the file, `counts` the number of claims, and `accident` and `delay` are in ticks.
     """
 
     frame: pd.DataFrame
@@ -36,8 +37,10 @@ class History:
     first: int
     accident: np.ndarray
     delay: np.ndarray
+    counts: np.ndarray
     policies: Policies | None
     notes: list[str]
+    cover_ends: pd.Timestamp | None = None
 
     @classmethod
     def of(
@@ -46,6 +49,7 @@ class History:
         valuation: Any = None,
         policies: Policies | None = None,
         features: Sequence[str] = (),
+        cover_ends: Any = None,
     ) -> Self:
         """Nothing reported after the valuation gets past this."""
         clock = Clock.of(claims)
@@ -65,20 +69,52 @@ class History:
             )
         keys = ["accident_date", "report_date", *names, *matching(frame, "amount")[:1]]
         keys += ["policy_id"] if policies is not None else []
+        keys += ["count"] if known.options.get("count") else []
         order = np.lexsort([_sortable(frame[key]) for key in reversed(keys)])
         frame = frame.iloc[order].reset_index(drop=True)
         accident, report = clock.tick(frame["accident_date"]), clock.tick(frame["report_date"])
         first = int(accident.min())
         delay = np.maximum(report - accident, 0)  # the reader lets a week be named by either end
         times = clock, valuation, first, accident - first, delay
-        return cls(frame, known.lines[order], known, *times, policies, notes)
+        snapshot = cls(
+            frame, known.lines[order], known, *times, known.counts[order], policies, notes
+        )
+        return snapshot if cover_ends is None else snapshot._in_run_off(cover_ends)
+
+    def _in_run_off(self, cover_ends: Any) -> Self:
+        day = parse_date(cover_ends, setting("cover_ends"), None)
+        if (late := np.flatnonzero(self.accident > self.ticks(day))).size:
+            raise InputError(
+                f"{self.claims.name}, line {self.lines[late[-1]]}: the accident on "
+                f"{self.frame['accident_date'].iloc[late[-1]]:%Y-%m-%d} is after the cover ended "
+                f"on {day:%Y-%m-%d}; {len(late):,} rows are like this. Correct them, or pass a "
+                f"later {setting('cover_ends')}."
+            )
+        return replace(self, cover_ends=day)
 
     def before(self, day: pd.Timestamp) -> Self:
         """What was known on an earlier day."""
-        return self.of(self.claims, day, self.policies)
+        return self.of(self.claims, day, self.policies, cover_ends=self.cover_ends)
 
     def __len__(self) -> int:
         return len(self.accident)
+
+    @property
+    def reported(self) -> int:
+        """The number of claims."""
+        return int(self.counts.sum())
+
+    @property
+    def since(self) -> int:
+        """The first tick whose reports the file holds: 0, unless it is cut by report date."""
+        day = self.claims.reported_since
+        return 0 if day is None else max(int(self.ticks(day)), 0)
+
+    @property
+    def covered(self) -> np.ndarray:
+        """For each tick, whether accidents could happen in it."""
+        last = self.span if self.cover_ends is None else self.ticks(self.cover_ends)
+        return np.arange(self.span) <= last
 
     @property
     def span(self) -> int:
@@ -119,7 +155,9 @@ class History:
                 "Leave it out to forecast to ultimate."
             )
         if horizon < 0.9 * self.clock.days:
-            raise InputError(f"The dates give only the {self.clock.unit}: pass a longer --horizon.")
+            raise InputError(
+                f"The dates give only the {self.clock.unit}: pass a longer {setting('horizon')}."
+            )
         return self.span + round(horizon / self.clock.days)
 
     def segments(self, by: Sequence[str]) -> tuple[np.ndarray, pd.DataFrame]:
@@ -145,15 +183,16 @@ class History:
     def require_enough(self) -> None:
         """Refuse a history from which no delay can be learnt."""
         when = f"by {self.valuation:%Y-%m-%d}"
-        if len(self) < FEWEST_CLAIMS:
+        if self.reported < priors.FEWEST_CLAIMS:
             raise InputError(
-                f"Too few claims: {len(self)} were reported {when}, and a fit needs "
-                f"{FEWEST_CLAIMS}. Give a longer history, or a later --valuation."
+                f"Too few claims: {self.reported} were reported {when}, and a fit needs "
+                f"{priors.FEWEST_CLAIMS}. Give a longer history, or a later {setting('valuation')}."
             )
-        if self.span < (least := FEWEST_TICKS.get(self.clock.unit, 3)):
+        least = priors.FEWEST_DAYS if self.clock.unit == "day" else priors.FEWEST_PERIODS
+        if self.span < least:
             raise InputError(
                 f"Too short a history: it has {self.span} {self.clock.unit}s {when}, and a fit "
-                f"needs {least}. Give earlier accidents, or a later --valuation."
+                f"needs {least}. Give earlier accidents, or a later {setting('valuation')}."
             )
 
 
@@ -185,12 +224,12 @@ def valuation_date(claims: Claims, clock: Clock, given: Any) -> tuple[pd.Timesta
     end = clock.last_day(clock.tick(last))
     if claims.resolution["report_date"] == clock.unit or end - last < 7 * DAY:
         last = end
-    wanted = last if given is None else parse_date(given, "--valuation", None)
+    wanted = last if given is None else parse_date(given, setting("valuation"), None)
     valuation, notes = clock.last_day(clock.tick(wanted + DAY) - 1), []
     if valuation < first:
         raise InputError(
             f"The valuation date {wanted:%Y-%m-%d} is before the first claim was reported, on "
-            f"{first:%Y-%m-%d}. Pass a later --valuation."
+            f"{first:%Y-%m-%d}. Pass a later {setting('valuation')}."
         )
     if valuation != wanted:
         notes.append(
@@ -198,15 +237,16 @@ def valuation_date(claims: Claims, clock: Clock, given: Any) -> tuple[pd.Timesta
             f"whole one, {valuation:%Y-%m-%d}, not at {wanted:%Y-%m-%d}."
         )
     # A silence is read as reporting that has stopped; far more likely, the file is older.
-    usual = longest_silence(claims, 60)
-    if (silence := valuation - last) > max(3 * usual, 31 * DAY):
+    usual = longest_silence(claims, priors.SILENCE_LOOKBACK)
+    refused, doubted = (days * DAY for days in priors.SILENCE_DAYS)
+    if (silence := valuation - last) > max(priors.SILENCE_MULTIPLE * usual, refused):
         raise InputError(
             f"The valuation date {wanted:%Y-%m-%d} is well after the last report, on "
-            f"{last:%Y-%m-%d}. Give a newer file, or pass --valuation {last:%Y-%m-%d}."
+            f"{last:%Y-%m-%d}. Give a newer file, or pass {setting('valuation', last)}."
         )
-    if silence > max(usual, 3 * DAY):
+    if silence > max(usual, doubted):
         notes.append(
             f"Nothing was reported in the {silence.days} days to the valuation date. If the file "
-            f"was drawn earlier, the forecast is wrong: pass --valuation {last:%Y-%m-%d}."
+            f"was drawn earlier, the forecast is wrong: pass {setting('valuation', last)}."
         )
     return valuation, notes
