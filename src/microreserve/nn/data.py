@@ -48,7 +48,7 @@ def _stacked(rows: list[Features], **_: Any) -> Features:
 
 
 # So that a plain `DataLoader` can batch these; torch documents the map as the way to do that.
-default_collate_fn_map.update({Rows: _as_is, Features: _stacked})
+default_collate_fn_map[Rows], default_collate_fn_map[Features] = _as_is, _stacked
 
 
 class LawData(lightning.LightningDataModule):

@@ -125,8 +125,10 @@ class LawModule(lightning.LightningModule):
         """Log a loss, to be averaged over the epoch and the processes by weight."""
         if not self.trainer.barebones:
             weight: Any = batch.seen.weight.sum().clamp(min=1e-30)
-            options = {"on_step": False, "on_epoch": True, "prog_bar": name == "val_loss"}
-            self.log(name, total.detach() / weight, batch_size=weight, sync_dist=True, **options)
+            options: dict[str, Any] = {"on_step": False, "on_epoch": True, "sync_dist": True}
+            self.log(
+                name, total.detach() / weight, name == "val_loss", batch_size=weight, **options
+            )
 
     def training_step(self, batch: Rows, index: int) -> Tensor:
         """The loss, plus a normal prior of precision `penalty` on weights and embeddings."""
