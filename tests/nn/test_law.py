@@ -157,3 +157,8 @@ def test_an_epoch_of_very_many_rows_takes_a_sample(monkeypatch):
     monkeypatch.setattr(training, "_EPOCH_ROWS", 300)
     law = fitted(1, network=Network(batch_size=100, epochs=10))
     assert len(steps) == 30 and law.body_name == "network"
+
+
+def test_a_misspelt_driver_is_refused():
+    with pytest.raises(InputError, match='Did you mean "dispersion"'):
+        fitted(features={"disperson": ["x"]})

@@ -40,6 +40,7 @@ def test_x_and_y_give_the_fit_of_a_named_column(named, table, tmp_path):
 def test_columns_that_say_what_was_observed_are_no_features():
     model = mr.Regression("lognormal").fit(X.assign(w=1.0 + X.index % 2), Y, weight="w")
     assert model.summary()["features"] == ["age", "line"] and model.summary()["weight"] == 450
+    assert model.fit(FRAME, Y.to_numpy()).summary()["features"] == ["age", "line"]
     with pytest.raises(mr.InputError, match="one value for each"):
         model.fit(X, Y[:10])
 

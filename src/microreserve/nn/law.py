@@ -111,11 +111,11 @@ class ConditionalLaw(nn.Module):
         if len(frame) != len(seen):
             raise InputError(f"There are {len(frame):,} rows for {len(seen):,} observations.")
         frame, seen, groups = sample(frame, seen, groups, max_rows, seed)
-        names, min_count = by_driver(features), min_count or (network.min_count if network else 1)
+        names = by_driver(features, family := get_family(family))
+        min_count = min_count or (network.min_count if network else 1)
         linear = linear and not (network and too_wide(frame, names, min_count))
         encoders = encoders_of(frame, names if linear else {}, min_count)
         design = Design.fit(frame, encoders, seen.weight)
-        family = get_family(family)
         with seeded(seed), progress(f"Fitting the {getattr(family, 'base', family).name} family"):
             fit = family.fit_linear(seen, design.matrices(frame, seen.weight.device), start)
         law = cls.of(fit, design.only({output.driver for output in fit.family.outputs}))
@@ -216,7 +216,7 @@ class ConditionalLaw(nn.Module):
         from microreserve.nn import LawData, LawModule
 
         family, network, seen = get_family(family), network or Network(), seen.to("cpu")
-        encoder, drivers = _network_inputs(frame, by_driver(features), family, network)
+        encoder, drivers = _network_inputs(frame, by_driver(features, family), family, network)
         if not drivers:
             raise InputError("A network needs a feature that moves an output of the family.")
         with seeded(seed):

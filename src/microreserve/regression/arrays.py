@@ -34,7 +34,8 @@ def as_frame(table: Any) -> pd.DataFrame:
 def joined(table: Any, values: Any, name: str | None = None) -> tuple[pd.DataFrame, str]:
     """The table with the values as its column `name`, matched by position; and that name.
 
-    By default it is their own name, or "y", unless another column of the table has that.
+    By default it is the column that holds those very values, which so can be no feature; or else
+    their own name, or "y".
     """
     frame, column = as_frame(table), np.asarray(values)
     if column.shape not in ((len(frame),), (len(frame), 1)):
@@ -44,7 +45,10 @@ def joined(table: Any, values: Any, name: str | None = None) -> tuple[pd.DataFra
         )
     target = pd.Series(column.ravel(), frame.index)
     if name is None:
+        numbers = frame.select_dtypes("number").astype(float) if target.dtype.kind in "fiu" else {}
+        same = (x for x in numbers if numbers[x].equals(target.astype(float)))
         name = own if isinstance(own := getattr(values, "name", None), str) else "y"
-        while name in frame and not np.array_equal(frame[name].dropna(), target.dropna()):
+        while name in frame:
             name += "'"
+        name = next(same, name)
     return frame.assign(**{name: target}), name

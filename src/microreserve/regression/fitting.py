@@ -9,14 +9,13 @@ from microreserve.data.files.columns import find_column
 from microreserve.errors import InputError, setting, unknown
 from microreserve.families import Family
 from microreserve.families.point_masses import PointMasses, with_point_masses
-from microreserve.nn.design import Names, too_wide
+from microreserve.nn.design import DRIVERS, Names, too_wide
 from microreserve.nn.inference import CRITERIA
 from microreserve.nn.law import ConditionalLaw
 from microreserve.nn.settings import Network
 from microreserve.regression.observed import Observed, Rows, Sample
 from microreserve.regression.stepwise import ORDERS, Stepwise
 
-DRIVERS = ("features", "dispersion", "shape")
 SETTINGS = ("features", "dispersion_features", "shape_features")
 
 

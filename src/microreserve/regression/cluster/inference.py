@@ -34,22 +34,23 @@ def estimate_tables(joint: Joint, design: Design, point: Tensor) -> tuple[pd.Dat
     """
     free, hessian = joint.free(point), joint.hessian(point)
 
-    def table(names: pd.DataFrame, figures: Callable[[Tensor], Tensor]) -> pd.DataFrame:
+    def estimates(figures: Callable[[Tensor], Tensor]) -> tuple[np.ndarray, np.ndarray]:
         estimate = figures(point).flatten().cpu().numpy()
         still = point.new_zeros(len(estimate), len(hessian))
         moves = slopes(lambda change: figures(moved(point, free, change)).flatten(1), still)
-        error = standard_errors(hessian, moves).cpu().numpy()
-        return _each_cluster(names, len(point)).assign(estimate=estimate, std_error=error)
+        return estimate, standard_errors(hessian, moves).cpu().numpy()
 
     names, unscale = natural_units(joint.family, design, point)
-    found = table(names, lambda x: joint.split(x)[1] @ unscale.T)
+    estimate, error = estimates(lambda x: joint.split(x)[1] @ unscale.T)
     # As for a plain regression, a boundary shows as an error beyond all use on the link's scale.
     loose = _LOOSE * (_units(joint, point) @ unscale.abs().T).flatten().cpu().numpy()
-    found["std_error"] = found["std_error"].mask(found["std_error"] > loose, math.inf)
-    z = (found["estimate"] / found["std_error"]).mask(np.isinf(found["std_error"]))
-    found = found.assign(z=z, p_value=[math.erfc(abs(each) / math.sqrt(2)) for each in z])
+    error = np.where(error > loose, math.inf, error)
+    z = np.where(np.isinf(error), math.nan, estimate / error)
+    tests = {"z": z, "p_value": [math.erfc(abs(each) / math.sqrt(2)) for each in z]}
+    coefficients = _each_cluster(names, len(point), estimate=estimate, std_error=error, **tests)
     names = pd.DataFrame(_feature_names(joint.covariates), columns=["feature", "quantity"])
-    return found, table(names, lambda x: _feature_figures(joint.covariates, joint.split(x)[0]))
+    estimate, error = estimates(lambda x: _feature_figures(joint.covariates, joint.split(x)[0]))
+    return coefficients, _each_cluster(names, len(point), estimate=estimate, std_error=error)
 
 
 def _units(joint: Joint, point: Tensor) -> Tensor:
@@ -62,8 +63,8 @@ def _units(joint: Joint, point: Tensor) -> Tensor:
     return torch.cat([x.expand(-1, n) for x, n in zip(each, responses.widths, strict=True)], 1)
 
 
-def _each_cluster(names: pd.DataFrame, count: int) -> pd.DataFrame:
-    columns = {key: column.tolist() * count for key, column in names.items()}
+def _each_cluster(names: pd.DataFrame, count: int, **figures: Any) -> pd.DataFrame:
+    columns = {key: column.tolist() * count for key, column in names.items()} | figures
     return pd.DataFrame({"cluster": np.repeat(range(1, count + 1), len(names)), **columns})
 
 
@@ -112,8 +113,8 @@ def bootstrap_table(
     coefficients = joint.split(torch.stack([point, *refits]))[1] @ unscale.T
     estimate, *others = coefficients.flatten(1).cpu().numpy()
     low, high = np.quantile(others, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    table = _each_cluster(names, len(point))
-    return table.assign(estimate=estimate, std_error=np.std(others, 0, ddof=1), low=low, high=high)
+    error = np.std(others, 0, ddof=1)
+    return _each_cluster(names, len(point), estimate=estimate, std_error=error, low=low, high=high)
 
 
 def _refit(
