@@ -1,7 +1,10 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 
 import microreserve as mr
 from microreserve.fitters import nuts
@@ -13,7 +16,7 @@ SHORT = {"draws": 40, "warmup": 24, "chains": 1}
 
 
 def test_the_default_finds_the_truth_and_reloads(triangle, tmp_path):
-    model = mr.BayesianGB2(draws=300, warmup=64, chains=1).fit(triangle)  # a mean good to 1%
+    model = mr.BayesianGB2(draws=50, warmup=48).fit(triangle)  # a mean good to 1%
     total, draws = model.total(), model.sample().sum(axis=1)
     assert total["reserve"] == pytest.approx(1160, rel=0.08)
     assert total["reserve_low"] < 1160 < total["reserve_high"] < 1.4 * 1160
@@ -88,3 +91,61 @@ def test_the_diagnostics_of_a_known_chain():
     r_hat, size = nuts.convergence(torch.tensor(noise))
     assert r_hat < 1.01 and size == pytest.approx(8000 / 3, rel=0.2)
     assert nuts.convergence(torch.tensor(noise + np.array([[0], [1]])))[0] > 1.05
+
+
+def test_b_is_the_mean_scale_of_the_cells(triangle):
+    model = DongChan(triangle, "gb2", 0.0, "cpu", False, None, False)
+    named = {k: float(x) for k, x in model.parameters(model.unpack(model.start[None])[0]).items()}
+    a, p, q = (named[name] for name in "apq")
+    alpha, beta = (
+        np.array([0, *(x for name, x in named.items() if name.startswith(effect))])
+        for effect in ("alpha", "beta")
+    )
+    means = np.exp(named["mu"] + alpha[:, None] + beta)[model.modelled]
+    over_b = special.beta(p + 1 / a, q - 1 / a) / special.beta(p, q)  # eq. 6
+    assert named["b"] == pytest.approx(means.mean() / over_b)
+
+
+@pytest.mark.parametrize("a", [2.5, -1.5])
+def test_the_scale_mixture_has_the_gb2_density(a):
+    law = mr.distributions.GB2(*torch.tensor([a, 300.0, 0.9, 1.7], dtype=torch.float64))
+    rates = torch.linspace(-25, 5, 3001, dtype=torch.float64).exp()
+    values = torch.tensor([[20.0], [300.0], [5000.0]], dtype=torch.float64)
+    joint = law.given_rate(rates).log_prob(values) + law.mixing_law().log_prob(rates)
+    mixed = torch.trapezoid(joint.exp() * rates, rates.log())
+    assert mixed.numpy() == pytest.approx(law.log_prob(values[:, 0]).exp().numpy(), rel=1e-8)
+
+
+def test_open_case_reserves_and_unused_incurred_are_warned_of(triangle):
+    both = mr.Triangle(triangle.cumulative, incurred=1.2 * triangle.cumulative)
+    for name, words in {"conditional": "pass tail=1.2", "anova": "leaves out the incurred"}.items():
+        model = mr.BayesianGB2(name)
+        model.warnings_ = []
+        model._check_incurred(both)
+        assert words in model.warnings_[0]
+
+
+def test_a_fit_leaves_torchs_settings_as_they_were():
+    """In a fresh process, since importing Pyro is what changes them."""
+    script = """
+import numpy, torch
+import microreserve as mr
+
+def settings():
+    return (
+        torch.distributions.Distribution._validate_args,
+        torch.get_num_threads(),
+        torch.get_default_dtype(),
+        torch.is_grad_enabled(),
+        torch.are_deterministic_algorithms_enabled(),
+        torch._C._get_graph_executor_optimize(),
+        torch.get_rng_state().tolist(),
+    )
+
+torch.distributions.Distribution.set_default_validate_args(False)
+before = settings()
+paid = mr.Triangle([[350, 620, 700], [380, 700, 770], [410, 720, None], [450, None, None]])
+mr.BayesianGB2("anova", draws=10, warmup=20, chains=numpy.int8(1), seed=numpy.int64(3)).fit(paid)
+assert settings() == before
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True)

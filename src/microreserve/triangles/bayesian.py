@@ -1,8 +1,8 @@
 """Bayesian reserving with GB2 errors."""
 
 import math
-import warnings
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice
 from typing import Any, Self
 
@@ -11,17 +11,18 @@ import pandas as pd
 import torch
 
 from microreserve.data.limits import check
-from microreserve.errors import FitError, InputError, MicroreserveWarning, setting, unknown
+from microreserve.errors import FitError, InputError, setting, unknown
 from microreserve.fitters import hamiltonian, nuts
 from microreserve.fitters.seeds import seeded
 from microreserve.triangles import posterior
+from microreserve.triangles.attribution import attribution
 from microreserve.triangles.base import TriangleModel, check_level, diagonal_ratio
-from microreserve.triangles.conditional import Conditional, from_format_1, parts_in_turn
+from microreserve.triangles.conditional import Conditional, from_format_1
 from microreserve.triangles.development import development_factors
 from microreserve.triangles.dong_chan import DongChan
-from microreserve.triangles.ladder import ChainLadder
 from microreserve.triangles.noise import ERRORS, Draws, Structure
 from microreserve.triangles.tails import tail_factor
+from microreserve.triangles.threshold import choose_threshold
 from microreserve.triangles.triangle import Triangle
 
 MODELS = ("conditional", "anova", "state-space", "threshold", "state-space-threshold")
@@ -51,6 +52,7 @@ class BayesianGB2(TriangleModel):
         seed: Of the sampler and the simulation.
         device: Where torch computes.
 
+    >>> import warnings
     >>> paid = [[350, 620, 700, 715], [380, 700, 770, None], [410, 720, None, None]]
     >>> short = BayesianGB2(draws=10, warmup=20)  # a real fit leaves these out, and does not warn
     >>> with warnings.catch_warnings(action="ignore"):
@@ -58,6 +60,10 @@ class BayesianGB2(TriangleModel):
     >>> total = model.total()
     >>> bool(total["reserve_low"] < 119 < total["reserve_high"])  # Chain Ladder's reserve
     True
+    >>> model.attribution()["part"].tolist()[:3]
+    ['Chain Ladder', 'smoothed factors', 'credibility']
+    >>> model.trace()["factor 1"].unstack("chain").shape
+    (10, 8)
     """
 
     kind = "bayesian-gb2"
@@ -100,8 +106,12 @@ class BayesianGB2(TriangleModel):
         self._check(triangle)
         self._check_settings()
         self._check_incurred(triangle)
+        threshold: int | None = None
+        search: dict[str, list] = {"threshold": [], "dic": []}
         with seeded(self.seed):
-            threshold, search = self._search(triangle)
+            if "threshold" in self.model:
+                at = partial(self._structure, triangle)
+                threshold, search = choose_threshold(triangle, self.threshold, at)
             structure = self._structure(triangle, threshold)
             draws, diagnostics = self._sample(structure)
         self._keep(triangle, threshold, search, draws)
@@ -189,31 +199,6 @@ class BayesianGB2(TriangleModel):
             return Conditional(*common, self.drift)
         return DongChan(*common, "state-space" in self.model, threshold, self.shapes == "separate")
 
-    def _search(self, triangle: Triangle) -> tuple[int | None, dict[str, list]]:
-        """The threshold's row, by the lowest DIC under the Laplace approximation."""
-        search: dict[str, list] = {"threshold": [], "dic": []}
-        if "threshold" not in self.model:
-            return None, search
-        labels = [str(origin) for origin in triangle.origins]
-        rows = list(range(3, len(labels) - 2))
-        if self.threshold is not None:
-            given = [str(each) for each in np.atleast_1d(self.threshold)]
-            for label in set(given) - set(labels):
-                raise unknown("origin for the threshold,", label, labels)
-            rows = [labels.index(label) for label in given]
-        if not rows or min(rows) < 3 or max(rows) > len(labels) - 3:
-            raise InputError("A threshold needs at least three origins in each regime.")
-        if len(rows) == 1:
-            return rows[0], search
-        for row in rows:
-            structure = self._structure(triangle, row)
-            guess = nuts.laplace(nuts.slope_of(structure.potential), structure.start)
-            search["threshold"].append(triangle.origins[row])
-            search["dic"].append(
-                posterior.criteria(structure, structure.unpack(guess.sample(400))[0])["dic"]
-            )
-        return rows[int(np.argmin(search["dic"]))], search
-
     def _keep(
         self, triangle: Triangle, threshold: int | None, search: dict[str, list], draws: Draws
     ) -> None:
@@ -277,18 +262,9 @@ class BayesianGB2(TriangleModel):
         from expected values to simulated paths, ends at the `reserve` of `total()`.
         """
         self._require_fit()
-        if self.model != "conditional":
+        if not isinstance(self._model, Conditional):
             raise InputError(f"The {self.model} model does not start from Chain Ladder.")
-        triangle = self.triangle_
-        with warnings.catch_warnings(action="ignore", category=MicroreserveWarning):
-            reserves = {"Chain Ladder": ChainLadder(self.tail_).fit(triangle).total()["reserve"]}
-        for part, draws in parts_in_turn(self._draws).items():
-            ultimate = self._model.simulate(draws, triangle, -1, noisy=False).mean(0)[:, 0]
-            earned = ultimate.cpu().numpy() @ triangle.earned
-            reserves[part] = self.tail_ * earned - triangle.latest.sum()
-        reserves["simulation"] = self._reserve_paths[:, -1].mean()
-        reserve = pd.Series(reserves).rename_axis("part")
-        return pd.DataFrame({"change": reserve.diff(), "reserve": reserve}).reset_index()
+        return attribution(self._model, self._draws, self.tail_, self._reserve_paths[:, -1].mean())
 
     def risk(self, levels: Sequence[float] = (0.75, 0.9, 0.95, 0.995)) -> pd.DataFrame:
         """Value at risk, and the mean beyond it (CTE), for each origin's reserve and the total.

@@ -60,7 +60,8 @@ class Conditional(Structure):
         self.prior = Prior(self, log_factors, self.floor)
         self.start = self.prior.centre.new_zeros(len(self.prior.loadings))
 
-        self.seen, self.paid = self._cells(seen), self.tensor(cells[seen] / self.unit)
+        self.seen, self.steps = self._cells(seen), self._cells(self.modelled)
+        self.paid = self.tensor(cells[seen] / self.unit)
         self.incurred = self.paid + self.tensor(self._case(triangle)[seen])
 
     def _size(self, triangle: Triangle) -> np.ndarray:
@@ -102,7 +103,7 @@ class Conditional(Structure):
         return penalty - log_density.sum(-1)
 
     def cells(self, draws: Draws) -> tuple[Law, Tensor]:
-        step = Step(draws, self._cells(self.modelled), self.scale)
+        step = Step(draws, self.steps, self.scale)
         return step.paid, step.cushion
 
     def simulate(self, draws: Draws, triangle: Triangle, start: int, noisy: bool = True) -> Tensor:
@@ -207,21 +208,6 @@ class Conditional(Structure):
             named |= dict(zip("pq", draws["shapes"].exp().T, strict=True))
         factors = draws["pattern"].diff().exp()
         return named | {f"factor {step}": x for step, x in enumerate(factors.T, start=1)}
-
-
-def parts_in_turn(draws: Draws) -> dict[str, Draws]:
-    """The draws with only the pattern at work, and then with one more part each time."""
-    paid = {name: values for name, values in draws.items() if name != "case"}
-    calendar = paid | {"calendar": 0 * paid["calendar"]}
-    speed = calendar | {name: 0 * paid[name] for name in paid.keys() & {"speed", "pace"}}
-    no_weight = torch.full_like(paid["credibility"], -50)  # its log
-    turns = {
-        "smoothed factors": speed | {"credibility": no_weight},
-        "credibility": speed,
-        "speed of settlement": calendar,
-        "calendar": paid,
-    }
-    return turns | ({"case reserves": draws} if "case" in draws else {})
 
 
 def from_format_1(draws: Draws) -> Draws:
