@@ -29,6 +29,20 @@ def _check_counts(seen: Observations, name: str) -> None:
     refuse_rows(none, f"is not a count (0, 1, 2, ...), as the {name} family requires")
 
 
+def _least_squares(seen: Observations, design: Tensor) -> dict[str, Tensor]:
+    """A normal regression's coefficients, which without truncation are already the best."""
+    design, share = (
+        torch.nn.functional.pad(design, (1, 0), value=1),
+        seen.weight / seen.weight.sum(),
+    )
+    weighted, values = design.T * share, seen.value.lower
+    slopes = torch.linalg.pinv(weighted @ design, hermitian=True) @ (weighted @ values)
+    spread = (share @ (values - design @ slopes) ** 2).sqrt()
+    # A perfect fit would otherwise start where the likelihood is infinite.
+    spread = torch.maximum(spread, 1e-8 * moments(values, seen)[1])
+    return {"mean": slopes[:, None], "dispersion": spread.log().view(1, 1)}
+
+
 class _Classical(RegularFamily):
     """A family whose rough start is so near its global fit that a regression needs no other."""
 
@@ -178,6 +192,8 @@ class Gaussian(_Classical):
 
     def fit_from(self, seen: Observations, designs: Tensors, start: Tensors) -> Fit:
         likelihood = LinearLikelihood(self, seen, designs)
+        if MEAN.driver in designs and len(start["mean"]) == 1 and seen.value.form == "points":
+            start = _least_squares(seen, designs[MEAN.driver])
         # The mean has the data's units, so no length of step is too long for it.
         point = likelihood.flatten(start)
         ascent = newton(likelihood.objective, point, likelihood.derivatives, longest_step=math.inf)

@@ -60,7 +60,7 @@ class MixedExponential(EMFamily, RegularFamily):
         point = likelihood.flatten(start)
         if self.fitter == "em":
             return self.finish(likelihood, self.em(likelihood, point, tolerance=1e-5))
-        near = self.em(likelihood, point, tolerance=1.0, iterations=20)
+        near = self.em(likelihood, point, tolerance=1.0 if designs else 0.05, iterations=20)
         polish = newton(likelihood.objective, near.point, likelihood.derivatives)
         return self.finish(likelihood, near.then(polish))
 
