@@ -1,4 +1,6 @@
+import ast
 import pickle
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -43,3 +45,17 @@ def test_help_leaves_out_what_does_not_apply(capsys):
         main(["cluster", "--help"])
     shown = capsys.readouterr().out
     assert "--starts" in shown and "--hidden" not in shown
+
+
+def test_no_message_that_python_shows_names_an_option():
+    """Only cli/ and report/ speak to the command's user alone; the rest use `setting`."""
+    found = []
+    for path in SOURCE.rglob("*.py"):
+        if path.relative_to(SOURCE).parts[0] not in ("cli", "report", "errors.py"):
+            nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+            calls = [x for x in nodes if isinstance(x, ast.Call)]
+            chosen = [x for x in calls if getattr(x.func, "id", "") in ("setting", "worded")]
+            allowed = {part for call in chosen for part in ast.walk(call)}
+            texts = [x for x in nodes if isinstance(x, ast.Constant) and x not in allowed]
+            found += [f"{path}:{x.lineno}" for x in texts if re.search("--[a-z]", str(x.value))]
+    assert not found

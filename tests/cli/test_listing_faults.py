@@ -17,7 +17,9 @@ def _no_page(monkeypatch):
 def reserve(cli):
     def run(file, *options, valuation="2024-12-31"):
         dated = ("--valuation", valuation) if valuation else ()
-        return cli("reserve", FAULTS / file, *dated, "--set", "paths=1000", *options)
+        return cli(
+            "reserve", FAULTS / file, *dated, "--set", "paths=1000", "--no-network", *options
+        )
 
     return run
 
@@ -90,3 +92,13 @@ def test_amounts_net_of_a_deductible(cli):
     options = "--target", "paid", "--window-lower", "deductible", "--limit", 5000
     run = cli("regress", FAULTS / "net_of_deductible.csv", "--family", "lognormal", *options)
     assert run.status == 2 and "add the deductible back" in run.stderr
+
+
+def test_a_count_gives_the_reserve_of_a_row_for_each_claim(reserve, tmp_path):
+    rows = pd.read_csv(FAULTS / "count_column.csv")
+    each = rows.loc[rows.index.repeat(rows.pop("claim_count"))]
+    each.to_csv(tmp_path / "each.csv", index=False)
+    twin = reserve(tmp_path / "each.csv").summary
+    found = reserve("count_column.csv", "--count", "claim_count").summary
+    assert found["reported"] == twin["reported"] == 1265
+    assert found["ibnr_count"] == pytest.approx(twin["ibnr_count"], rel=1e-6)

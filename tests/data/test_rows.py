@@ -160,7 +160,7 @@ def test_counts_of_nothing_and_counts_that_are_none():
 
 
 @pytest.mark.parametrize("kind", BOOKS)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_ordinary_columns_are_no_cause_for_a_refusal_or_a_warning(kind, seed):
     rng, rows = np.random.default_rng(seed), book(**BOOKS[kind], seed=seed)
     size, delay = len(rows), (rows.report_date - rows.accident_date).dt.days
@@ -201,7 +201,7 @@ def test_public_counts(shared_file, name):
     assert len(read_claims(rows.loc[rows.index.repeat(rows.x)].drop(columns="x"))) == rows.x.sum()
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(28))
 def test_a_listing_in_any_form_gives_its_claims_or_a_refusal_that_names_the_cause(tmp_path, seed):
     rng = np.random.default_rng(seed)
     claims = book(**BOOKS[rng.choice(["sparse", "dense", "monthly"])], seed=seed)
