@@ -45,7 +45,7 @@ def test_the_gb2_reserve_is_printed_beside_chain_ladders():
     triangle = mr.read_triangle(KEPT / "triangle.csv")
     with pytest.warns(mr.MicroreserveWarning):  # of so few draws
         model = mr.BayesianGB2(draws=10, warmup=20, chains=1).fit(triangle)
-    shown = fitted_run(model, {}, 0.9, "").terminal[-1].frame.set_index("model")["reserve"]
+    shown = fitted_run(model, {}, 0.9, "").terminal[-2].frame.set_index("model")["reserve"]
     assert shown["Mack"] == pytest.approx(mr.ChainLadder().fit(triangle).total()["reserve"])
     assert shown["this run: conditional, gb2"] == pytest.approx(model.total()["reserve"])
 
@@ -59,4 +59,43 @@ def test_each_of_many_gb2_reserves_is_printed_beside_chain_ladders():
     ladder = mr.ChainLadder().fit(motor).total()["reserve"]
     assert shown["reserve"]["Mack"].to_dict() == pytest.approx(
         {"motor": ladder, "fire": 2 * ladder}
+    )
+
+
+def test_the_everyday_options_and_the_methods_side_by_side(cli, tmp_path):
+    cells = pd.read_csv(KEPT / "triangle.csv").drop(columns="exposure", errors="ignore")
+    cells = cells.assign(
+        incurred=cells["cumulative"] + 50, premium=2000, elr=cells["origin"] / 4000
+    )
+    cells.to_csv(tmp_path / "cells.csv", index=False)
+    columns = ("--exposure", "premium", "--incurred", "incurred", "--loss-ratio", "elr")
+    link = (cells["origin"].max() - 1, 1)
+    choices = ("--last", 3, "--tail", "exponential", "--exclude", "{}:{}".format(*link))
+    run = cli(
+        "triangle", tmp_path / "cells.csv", "--method", "bornhuetter-ferguson", *columns, *choices
+    )
+
+    triangle = mr.read_triangle(cells, exposure="premium", incurred="incurred")
+    ratios = {origin: origin / 4000 for origin in triangle.origins}
+    model = mr.BornhuetterFerguson(ratios, tail="exponential", last=3, exclude=[link]).fit(triangle)
+    for key in ("reserve", "reserve_incurred"):
+        assert run.summary[key] == pytest.approx(model.total()[key])
+    methods = run.table("methods")
+    assert methods["This run"].sum() == pytest.approx(run.summary["reserve"])
+    assert set(run.table("replay")["method"]) == set(methods) - {"origin"} >= {"Cape Cod"}
+    assert "Closest over the last 3 diagonals" in (run.out / "report.html").read_text()
+    again = cli("predict", run.out / "model.ckpt", tmp_path / "cells.csv", out="again")
+    pd.testing.assert_frame_equal(again.table("reserve"), run.table("reserve"))
+
+
+@pytest.mark.filterwarnings("ignore::microreserve.MicroreserveWarning")
+def test_gb2_lines_with_a_correlation_and_at_later_ages():
+    motor = mr.read_triangle(KEPT / "triangle.csv")
+    method = mr.BayesianGB2(draws=10, warmup=20, chains=1)
+    model = mr.TriangleSet(method, "line", correlation=1).fit({("a",): motor, ("b",): motor})
+    assert model.total()["reserve_high"] == pytest.approx(model.totals()["reserve_high"].sum())
+    older = mr.Triangle(motor.cumulative[:-1, 1:], motor.origins[:-1], ages=motor.ages[1:])
+    fit = model.models_["a",]
+    assert fit.total(older)["reserve"] == pytest.approx(
+        fit.predict()["reserve"][:-1].sum(), rel=0.05
     )

@@ -168,6 +168,12 @@ def test_a_part_diagonal_of_a_steady_book(part, delay):
         assert method.fit(triangle).total()["reserve"] == pytest.approx(1000 * delay, rel=0.002)
 
 
+def test_an_origin_that_has_only_begun_is_warned_of():
+    cells = [[10, 60, 100, 100], [10, 60, 100, 100], [10, 60, 72, None], [10, 20, None, None]]
+    model = mr.ChainLadder().fit(mr.Triangle([*cells, [0.3, *[None] * 3]], last_period=0.25))
+    assert "Origin 5 has only begun" in model.warnings_[-1]
+
+
 def test_a_correlation_between_lines(triangle):
     lines = {("a",): triangle, ("b",): mr.Triangle(2 * triangle.cumulative)}
     one = mr.Mack().fit(triangle)

@@ -188,7 +188,8 @@ class Config(Segmenting, Ranging, ReadingFiles, Distributing):
         from microreserve import triangles
 
         if self.method != "gb2":
-            chosen = dict(self.given("tail", "factors", "last"), exclude=self.links())
+            chosen = self.given("tail", "factors", "last")
+            chosen["exclude"] = self.links()
             if self.method == "bornhuetter-ferguson":
                 return triangles.BornhuetterFerguson(self.one_loss_ratio, **chosen)
             kinds = (triangles.ChainLadder, triangles.Mack, triangles.CapeCod)
@@ -269,10 +270,8 @@ def _read(
         subtitle = path.name + (f", valued at {valuation:%d %B %Y}" if valuation else "")
         return read_triangle(path, by=by, valuation=valuation, **options), subtitle, None
     _refuse(part(*_CELLS, "year_end", "loss_ratio"), "a file of claims")
-    ignored: dict[str, Any] = dict.fromkeys(
-        ["close", *["amount"] * bool(part("counts_only"))], False
-    )
-    claims = read_claims(path, **part(*_CLAIMS, *_FILE, "strict") | ignored)
+    ignored: dict[str, Any] = {"amount": False} if part("counts_only") else {}
+    claims = read_claims(path, close=False, **part(*_CLAIMS, *_FILE, "strict") | ignored)
     amounts = "amount" in claims.frame
     day = valuation or claims.frame["report_date"].max()
     data = Triangle.from_claims(

@@ -32,7 +32,9 @@ class TriangleModel(Estimator):
     def predict(self, triangle: Triangle | None = None, level: float = 0.9) -> pd.DataFrame:
         """Each origin's latest value, ultimate and reserve, with its standard error and range.
 
-        Pass a later triangle of the same business to apply the fit to it.
+        Args:
+            triangle: A later triangle of the same business, to apply the fit to by age.
+            level: The chance that a range holds the outcome.
         """
         table = self._table(triangle, level).iloc[:-1]
         table.insert(0, "origin", (triangle or self.triangle_).origins)

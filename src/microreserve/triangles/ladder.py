@@ -21,6 +21,8 @@ from microreserve.triangles.selection import Factors, Links, selected_factors, u
 from microreserve.triangles.tails import tail_factor
 from microreserve.triangles.triangle import Triangle
 
+_MOST_GEARED = 10  # times its value in a part period, beyond which an ultimate is mostly guesswork
+
 
 class ChainLadder(TriangleModel):
     """Project each origin's latest value with volume-weighted development factors.
@@ -92,6 +94,13 @@ class ChainLadder(TriangleModel):
                 f"{triangle.name(origin, triangle.latest_column[origin])} is "
                 f"{triangle.latest[origin]:g}, and Chain Ladder only multiplies it. The gb2 and "
                 "cape-cod methods also draw on the other origins."
+            )
+        latest, ultimate = triangle.latest[-1], self._ultimate(triangle)[-1]
+        if triangle.earned[-1] < 1 and 0 < _MOST_GEARED * latest < ultimate:
+            self._warn(
+                f"Origin {triangle.origins[-1]} has only begun: its value is multiplied by "
+                f"{ultimate / latest:.0f}, which whole periods cannot tell well. Use a finer "
+                "triangle, or the bornhuetter-ferguson or cape-cod method."
             )
 
     def _warn_of_empty_steps(self, cells: np.ndarray, used: np.ndarray) -> None:

@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from microreserve.triangles.development import development_factors, step_variances
 from microreserve.triangles.triangle import Triangle
 
-_CURVE_ERROR = 0.03  # of a period's payments: how far the smooth curve is likely to be off
+_CURVE_ERROR = 0.05  # how far the smooth curve may be off, over the youngest origin's payments
 
 
 def paid_shares(triangle: Triangle, factors: np.ndarray | None = None) -> np.ndarray:
@@ -29,6 +29,7 @@ def paid_shares(triangle: Triangle, factors: np.ndarray | None = None) -> np.nda
     pattern = np.cumprod(np.append(1.0, factors)) / factors.prod()
     due = np.diff(pattern, prepend=0.0)
     by_age = _smooth_shares(pattern, part)
+    error = _CURVE_ERROR * _left_for_youngest(by_age, due, part)
     variances = pd.Series(step_variances(cells)).ffill().to_numpy()
     for origin in np.flatnonzero((shares < 1) & (triangle.latest_column > 0)):
         age = triangle.latest_column[origin]
@@ -36,12 +37,21 @@ def paid_shares(triangle: Triangle, factors: np.ndarray | None = None) -> np.nda
         if start > 0 and due[age] != 0 and not np.isnan(variances[age - 1]):
             growth = factors[age - 1] - 1
             seen = (triangle.latest[origin] / start - 1) / growth
-            noise = part * variances[age - 1] / start / growth**2
-            by_age[age] += (seen - by_age[age]) * _CURVE_ERROR**2 / (_CURVE_ERROR**2 + noise)
-    by_age[1:] = by_age[1:].clip(0, 1)
-    rest = by_age[1:-1] @ due[1:-1] + part * due[-1]  # no origin shows part of the last period
-    by_age[0] = np.clip((part - rest) / due[0], part**4, 1)
+            noise = part * variances[age - 1] / start * pattern[age - 1] ** 2
+            by_age[age] += (seen - by_age[age]) * error**2 / (error**2 + noise)
+    by_age = by_age.clip(0, 1)
+    by_age[0] = _left_for_youngest(by_age, due, part) / due[0]
     return np.where(shares < 1, by_age[triangle.latest_column], 1.0)
+
+
+def _left_for_youngest(shares: np.ndarray, due: np.ndarray, part: float) -> float:
+    """A steady book's payments in the part period, less those of the older origins.
+
+    No origin shows part of the last period. A first period gathers pace as the fourth power of
+    time at the slowest, which is so for delays in three exponential stages.
+    """
+    older = shares[1:-1] @ due[1:-1] + part * due[-1]
+    return float(np.clip(part - older, part**4 * due[0], due[0]))
 
 
 def _smooth_shares(pattern: np.ndarray, part: float) -> np.ndarray:

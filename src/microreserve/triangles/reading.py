@@ -59,9 +59,10 @@ def read_triangle(
         date_format, decimal, encoding, sheet: As for `read_claims`.
 
     >>> table = pd.DataFrame({"AY": [2023, 2024], "Dec-23": [100, None], "Dec-24": [150, 120]})
-    >>> read_triangle(table).read_as
-    'Cumulative values: origins 2023 to 2024 by year, ages 12 to 24 months, last evaluation 2024-12-31.'
-    """  # noqa: E501
+    >>> triangle = read_triangle(table)
+    >>> triangle.ages, triangle.latest.tolist()
+    ([12, 24], [150.0, 120.0])
+    """
     by = [by] if isinstance(by, str) else list(by)
     if year_end not in (None, *range(1, 13)):
         raise InputError(f"{setting('year_end')} is a month from 1 to 12, not {year_end!r}.")

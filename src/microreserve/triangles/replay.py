@@ -65,14 +65,14 @@ def replay(models: Mapping[str, TriangleModel], diagonals: int = RECENT) -> pd.D
         rows_now = pd.Index(triangle.origins).get_indexer(before.origins)[origin]
         actual = triangle.cumulative[rows_now, before.latest_column[origin] + 1]
         actual = actual - before.latest[origin]
-        if None in fits.values() or np.isnan(actual).all():
+        origin, actual = origin[~np.isnan(actual)], actual[~np.isnan(actual)]
+        fitted = {name: fit for name, fit in fits.items() if fit is not None}
+        if len(fitted) < len(fits) or not len(origin):
             continue
-        for name, fit in fits.items():
-            for suffix, payments in _next_payments(fit).items():  # type: ignore[arg-type]
-                expected = payments[origin][~np.isnan(actual)]
-                seen = actual[~np.isnan(actual)]
-                error = np.abs(expected - seen).sum()
-                rows.append((name + suffix, back, expected.sum(), seen.sum(), error))
+        for name, fit in fitted.items():
+            for suffix, payments in _next_payments(fit).items():
+                error = np.abs(payments[origin] - actual).sum()
+                rows.append((name + suffix, back, payments[origin].sum(), actual.sum(), error))
     return pd.DataFrame(rows, columns=["method", "back", "expected", "actual", "error"])
 
 

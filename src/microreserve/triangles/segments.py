@@ -253,7 +253,7 @@ def _fit(task: tuple[Key, TriangleModel, Triangle, bool]) -> tuple[TriangleModel
             raise
         with _naming(key):
             model = _plainer(model).fit(triangle)
-        cause = str(error).removeprefix(f"{', '.join(key)}: ").split(". ")[0]
+        cause = str(error).removeprefix(f"{', '.join(key)}: ").split(". ")[0].rstrip(".")
         notes.append(
             f"It is too young for the method ({cause}). It gets {model.kind} with a tail of "
             f"{model.tail:g}, and adds nothing to the width of the total's range."

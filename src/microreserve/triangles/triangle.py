@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from microreserve.data import Claims
 from microreserve.data.triangle.labels import origin_periods
 from microreserve.errors import InputError, unknown
-from microreserve.triangles import conversions
+from microreserve.triangles import conversions, doubts
 from microreserve.triangles.development import latest_development
 
 Key = tuple[str, ...]  # the labels that name one triangle among many
@@ -317,50 +317,7 @@ class Triangle:
         return pd.DataFrame(places | {name: cells[chosen] for name, cells in columns.items()})
 
     def _doubts(self) -> list[str]:
-        """What a reserve from this triangle should be read with."""
-        doubts = []
-        calendar, seen = self.calendar, ~np.isnan(self.cumulative)
-        first = calendar[seen].min()  # of the records, which may start after the oldest origin
-        holes = np.argwhere(~seen & ~self.ahead & (calendar >= first))
-        if len(holes):
-            doubts.append(
-                f"{self.name(*holes[0])} has no value (cells like it: {len(holes)}). The steps "
-                "into and out of it are left out; write 0 if nothing had been paid."
-            )
-        for origin in np.flatnonzero(np.diff(self.latest_column) > 0)[:1]:
-            doubts.append(
-                f"Origin {self.origins[origin]} stops at an earlier development than "
-                f"{self.origins[origin + 1]}. Check the order of the origins and the last diagonal."
-            )
-        steps = -np.diff(self.latest_column)
-        last = self.cumulative.shape[1] - 1
-        uneven = (steps == 0) | (steps % self._stagger > 0)
-        for origin in np.flatnonzero(uneven & (self.latest_column[:-1] < last))[:1]:
-            doubts.append(
-                f"Origins {self.origins[origin]} and {self.origins[origin + 1]} do not end on one "
-                "diagonal. One may lack its latest value, and is then projected from an older one."
-            )
-        if (periods := origin_periods(self.origins)) is not None:
-            for origin in np.flatnonzero(np.diff(periods.starts).astype(int) > periods.months)[:1]:
-                doubts.append(
-                    f"There is no origin between {self.origins[origin]} and "
-                    f"{self.origins[origin + 1]}, and so no reserve for one."
-                )
-        for origin in np.flatnonzero((self.latest == 0) & (self.cumulative > 0).any(axis=1))[:1]:
-            doubts.append(
-                f"Origin {self.origins[origin]} falls back to 0. If that stands for no value, "
-                "leave the cell blank."
-            )
-        if self.last_period == 1 and self._begun[-1] < 1 and origin_periods(self.origins):
-            doubts.append(
-                f"Only {self._begun[-1]:.0%} of origin {self.origins[-1]} has passed. The factors "
-                "project all of it, so its reserve includes accidents that are still to happen."
-            )
-        if self.incurred is not None and np.nansum(self._incurred_alone().latest - self.latest) < 0:
-            doubts.append("Less is incurred than paid. Incurred should be paid plus case reserves.")
-        if not self.ahead.any():
-            doubts.append("Every origin has run to the end. Give a valuation date to cut it back.")
-        return doubts
+        return [*doubts.of_shape(self), *doubts.of_values(self)]
 
     def _state(self) -> dict[str, Any]:
         return {

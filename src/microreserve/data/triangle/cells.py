@@ -78,7 +78,7 @@ def read_cells(
     found = grid.columns(named, by)
     above = whole.frame[whole.lines < grid.lines[0]].iloc[:-1].to_numpy().ravel()
     title = ", ".join(filter(None, map(cell_text, [*above, grid.sheet])))
-    headers = {key: found[key] for key in ("value", "incurred") if key in found}
+    headers = {key: name for key, name in found.items() if key in ("value", "incurred")}
     frame, keys = _checked(grid, found, [grid.column(name) for name in by], date_format)
     frame["unknown"] = frame["value"].isna() & ~frame["dash"]
     return Cells(grid, frame, keys, headers, title, wide=False)

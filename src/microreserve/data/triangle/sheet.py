@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -150,7 +151,7 @@ class Sheet:
         if origin is not None and not table.is_dated:
             raise unknown("column", origin, filter(None, left.values()))
 
-        def likeness(place: int) -> tuple[float, ...]:
+        def likeness(place: int) -> tuple[Any, ...]:
             labels = [bare(cell) for cell in self.text[body : body + HEAD, place] if cell]
             if not labels or any(matching([left[place]], name) for name in self.by):
                 return (-1,)
@@ -164,7 +165,8 @@ class Sheet:
     def _stacked(self, table: Table, top: int, body: int) -> Iterator[Table]:
         """The table, and those that start below it: after a gap, where a label comes again."""
         between: list[str] = []  # the titles since the last row of values
-        gap, seen = False, set()
+        seen: set[str] = set()
+        gap = False
         for row in range(body, len(self.text)):
             label = bare(self.text[row, table.stub])
             cells = self.text[row, min(table.periods) : max(table.periods) + 2]
@@ -256,7 +258,7 @@ def _vagueness(periods: dict[int, str]) -> tuple[bool, bool]:
 def _side_by_side(periods: dict[int, str]) -> Iterator[dict[int, str]]:
     """A header's periods, in a block for each table: the next starts where a period comes again."""
     block: dict[int, str] = {}
-    seen = set()
+    seen: set[str | int | None] = set()
     for place, label in periods.items():
         period = label if is_dated(label) else lag(label)
         if period in seen:

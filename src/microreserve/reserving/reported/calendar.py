@@ -132,7 +132,9 @@ class Calendar:
         if len(claim) < priors.FEWEST_CLOSED:
             return replace(self, inflation_doubt=priors.INFLATION_DOUBT)
         closed = histories.when[histories.latest(histories.closes)[histories.last[claim]]]
-        duration = np.log(self.working(closed) - self.working(histories.reported[claim]) + histories.short)
+        duration = np.log(
+            self.working(closed) - self.working(histories.reported[claim]) + histories.short
+        )
         others = design(
             hats(duration, curve_knots(duration)),
             np.log(histories.delay[claim] + histories.short),

@@ -36,7 +36,13 @@ from microreserve.reserving.reported.settlement import (
 from microreserve.reserving.reported.state import LOG_AGE, State, money
 from microreserve.reserving.reported.timing import AfterClosing
 
-_RECORDS = {"calendar": Calendar, "state": State, "scatter": Scatter, "balance": Balance, "after_closing": AfterClosing}
+_RECORDS = {
+    "calendar": Calendar,
+    "state": State,
+    "scatter": Scatter,
+    "balance": Balance,
+    "after_closing": AfterClosing,
+}
 
 
 @dataclass(frozen=True)
