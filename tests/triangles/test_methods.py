@@ -169,7 +169,7 @@ def test_a_part_diagonal_of_a_steady_book(part, delay):
 
 
 def test_an_origin_that_has_only_begun_is_warned_of():
-    cells = [[10, 60, 100, 100], [10, 60, 100, 100], [10, 60, 72, None], [10, 20, None, None]]
+    cells = [[10, 60, 100, 100], [10, 60, 100, 100], [10, 60, 72, None], [10, 22, None, None]]
     model = mr.ChainLadder().fit(mr.Triangle([*cells, [0.3, *[None] * 3]], last_period=0.25))
     assert "Origin 5 has only begun" in model.warnings_[-1]
 
