@@ -126,6 +126,23 @@ def test_an_averaged_checkpoint_holds_its_weights_once(book, tmp_path, own):
     assert np.allclose(loaded(), means * np.e)
 
 
+def test_a_reserves_module_has_the_same_habits(tmp_path):
+    book = mr.simulate("growth", claims=400, years=2)
+    claims = book.claims[book.claims["report_date"] <= book.valuation]
+    model, last = mr.ReserveModel(["channel"], severity=None), ModelCheckpoint(tmp_path)
+    module, data = pickle.loads(pickle.dumps(model.prepare(claims)))
+    before, own = held_out_loss(module, data), {"callbacks": [WeightAveraging(), last]}
+    trainer(enable_checkpointing=True, check_val_every_n_epoch=2, **own).fit(module, data)
+    (found,) = trainer().test(module, data, verbose=False)
+    assert found["test_loss"] == pytest.approx(held_out_loss(module, data), rel=1e-6) != before
+    assert torch.cat(trainer().predict(module, data)).shape == (len(data.rows),)
+    for again in (
+        mr.load(last.best_model_path).parts_["delay"],
+        LawModule.load_from_checkpoint(last.best_model_path),
+    ):
+        assert held_out_loss(again, data) == pytest.approx(held_out_loss(module, data), rel=1e-12)
+
+
 def test_a_later_process_makes_no_fit_until_it_finds_itself_alone(book, monkeypatch):
     fits, fit = [], mr.families.LogNormal.fit_linear
     counted = lambda *given: fits.append(1) or fit(*given)  # noqa: E731

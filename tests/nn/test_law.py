@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from microreserve.data.features import Encoder
 from microreserve.distributions import Observations, loss
 from microreserve.errors import InputError
+from microreserve.families import TGLRMoE
 from microreserve.nn import ConditionalLaw, LawData, LawModule, Network, training
 from microreserve.nn.checkpoint import read_checkpoint, write_checkpoint
 from microreserve.nn.design import Design, ExtendedEncoder
@@ -162,3 +163,10 @@ def test_an_epoch_of_very_many_rows_takes_a_sample(monkeypatch):
 def test_a_misspelt_driver_is_refused():
     with pytest.raises(InputError, match='Did you mean "dispersion"'):
         fitted(features={"disperson": ["x"]})
+
+
+def test_a_family_whose_outputs_the_fit_settles():
+    frame, seen = curve(0, 300)
+    assert ConditionalLaw.fit("bdegp", frame, seen, ["x"], linear=False).family.shapes
+    law = ConditionalLaw.fit(TGLRMoE(components=1), frame, seen, ["x"], network=Network())
+    assert law.body_name == "constant" and "one component" in law.notes[-1]

@@ -14,6 +14,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torch.testing import assert_close
 
 from microreserve.errors import InputError
+from microreserve.loading import load
 from microreserve.nn import EmbeddingMLP, LawData, LawModule, Network
 from microreserve.simulation import simulate
 
@@ -141,3 +142,26 @@ def test_the_training_script_resumes_to_the_same_reserve(tmp_path):
     assert set(resumed["epoch"]) == {1}
     whole, broken = (pd.read_csv(tmp_path / out / "reserve.csv") for out in ("whole", "broken"))
     pd.testing.assert_frame_equal(whole, broken, check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore::microreserve.MicroreserveWarning")
+@pytest.mark.parametrize(
+    ("part", "config"),
+    [
+        ("severity", "claims: claims.csv\nseverity_network.hidden: 3\nseverity.components: 2"),
+        (None, "table: claims.csv\ntarget: amount\nfamily: lognormal\nhidden: [3]"),
+    ],
+    ids=["severity", "regression"],
+)
+def test_the_training_script_takes_a_config_and_trains_any_part(tmp_path, part, config):
+    script = runpy.run_path(Path(__file__).parents[2] / "experiments" / "train.py")
+    claims = simulate("growth", claims=400, years=2).claims
+    claims[claims["report_date"] < "2025-01-01"].to_csv(tmp_path / "claims.csv", index=False)
+    (tmp_path / "config.yaml").write_text(config)
+    given = ["--config", tmp_path / "config.yaml", "--feature", "channel", "--out", tmp_path]
+    arguments = [*given, "--epochs", 1, *(["--part", part] if part else [])]
+    script["main"](script["parser"].parse_args(map(str, arguments)))
+    model = load(tmp_path / "best.ckpt")
+    law = model.parts_[part] if part else model.law_
+    trained = torch.load(tmp_path / "best.ckpt")["state_dict"]["network.head.weight"]
+    assert trained.shape[1] == 3 and trained.any() and torch.equal(law.body.head.weight, trained)

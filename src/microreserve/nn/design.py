@@ -10,7 +10,6 @@ from torch import Tensor
 
 from microreserve.data.features import Encoder, Features
 from microreserve.errors import InputError, setting, unknown
-from microreserve.families import Family
 
 DRIVERS = ("features", "dispersion", "shape")
 MOST_COLUMNS = 1000  # of a linear body, whose Newton step is cubic in them
@@ -20,12 +19,11 @@ Names = Mapping[str, Sequence[str]]  # the features of each driver
 Term = tuple[str, float, float]  # a column's name, centre and scale
 
 
-def by_driver(features: Sequence[str] | Names, family: Family) -> Names:
+def by_driver(features: Sequence[str] | Names) -> Names:
     """Features in that form; a plain list moves the family's main outputs."""
     given = features if isinstance(features, Mapping) else {"features": features}
-    own = (each.driver for each in family.outputs if each.driver not in ("shared", "global"))
-    for driver in given.keys() - (known := dict.fromkeys([*DRIVERS, *own])):
-        raise unknown("driver", driver, known)
+    for driver in given.keys() - DRIVERS:
+        raise unknown("driver", driver, DRIVERS)
     return {driver: [x] if isinstance(x, str) else list(x) for driver, x in given.items()}
 
 

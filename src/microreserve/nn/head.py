@@ -9,9 +9,20 @@ from torch import Tensor, nn
 
 from microreserve.distributions import Law
 from microreserve.errors import InputError, unknown
-from microreserve.families import Fit
+from microreserve.families import Family, Fit
 from microreserve.nn.body import EmbeddingMLP
 from microreserve.nn.settings import Network
+
+
+def nothing_to_move(family: Family) -> str:
+    """Why a network's features have no use."""
+    base = getattr(family, "base", family)
+    if getattr(base, "components", None) == 1:
+        return (
+            f"The {base.name} fit has one component, so a network has no weights to move. Set the "
+            "family's components to 2 or more."
+        )
+    return f"No output of the {base.name} family takes these features."
 
 
 class Head(nn.Module):
@@ -45,7 +56,7 @@ class Head(nn.Module):
         self.fit, self.family, self.drivers = fit, fit.family, list(drivers)
         self.driven = [output for output in self.family.outputs if output.driver in drivers]
         if not self.driven:
-            raise InputError(f"No output of the {self.family.name} family takes these features.")
+            raise InputError(nothing_to_move(self.family))
         start = {name: value.detach().double().clone() for name, value in fit.outputs.items()}
         if weights == "cold":
             for output in self.family.outputs:

@@ -23,7 +23,7 @@ from microreserve.nn.design import (
     encoders_of,
     too_wide,
 )
-from microreserve.nn.head import LawNetwork
+from microreserve.nn.head import LawNetwork, nothing_to_move
 from microreserve.nn.inference import coefficient_table, count_parameters, criterion_of
 from microreserve.nn.linear import Linear
 from microreserve.nn.rows import sample
@@ -111,11 +111,12 @@ class ConditionalLaw(nn.Module):
         if len(frame) != len(seen):
             raise InputError(f"There are {len(frame):,} rows for {len(seen):,} observations.")
         frame, seen, groups = sample(frame, seen, groups, max_rows, seed)
-        names = by_driver(features, family := get_family(family))
+        names = by_driver(features)
         min_count = min_count or (network.min_count if network else 1)
         linear = linear and not (network and too_wide(frame, names, min_count))
         encoders = encoders_of(frame, names if linear else {}, min_count)
         design = Design.fit(frame, encoders, seen.weight)
+        family = get_family(family)
         with seeded(seed), progress(f"Fitting the {getattr(family, 'base', family).name} family"):
             fit = family.fit_linear(seen, design.matrices(frame, seen.weight.device), start)
         law = cls.of(fit, design.only({output.driver for output in fit.family.outputs}))
@@ -148,9 +149,16 @@ class ConditionalLaw(nn.Module):
         score: Callable[["ConditionalLaw"], float] | None = None,
     ) -> "ConditionalLaw":
         """A network if it beats this linear or constant law on held-out rows; or else this law."""
-        encoder, drivers = _network_inputs(frame, names, self.family, network)
+        moved = {output.driver for output in self.family.outputs}
+        usable = {driver: each for driver, each in names.items() if driver in moved}
+        encoder, drivers = _network_inputs(frame, usable, network)
         if not drivers:
-            self.notes.append("No feature is left to train a network on.")
+            idle = any(names.values()) and not any(usable.values())
+            self.notes.append(
+                nothing_to_move(self.family)
+                if idle
+                else "No feature is left to train a network on."
+            )
             return self
         with progress("Loading Lightning"):
             train = _imported("training").train
@@ -216,9 +224,9 @@ class ConditionalLaw(nn.Module):
         from microreserve.nn import LawData, LawModule
 
         family, network, seen = get_family(family), network or Network(), seen.to("cpu")
-        encoder, drivers = _network_inputs(frame, by_driver(features, family), family, network)
+        encoder, drivers = _network_inputs(frame, by_driver(features), network)
         if not drivers:
-            raise InputError("A network needs a feature that moves an output of the family.")
+            raise InputError("A network needs a feature that is not the same in every row.")
         with seeded(seed):
             module = LawModule(
                 EmbeddingMLP(encoder.width, encoder.levels, network),
@@ -332,11 +340,10 @@ class ConditionalLaw(nn.Module):
 
 
 def _network_inputs(
-    frame: pd.DataFrame, names: Names, family: Family, settings: Network
+    frame: pd.DataFrame, names: Names, settings: Network
 ) -> tuple[Encoder, list[str]]:
     """The encoding of a network's inputs, and the drivers of the outputs that it moves."""
-    moved = {output.driver for output in family.outputs}
-    drivers = [driver for driver, each in names.items() if each and driver in moved]
+    drivers = [driver for driver, each in names.items() if each]
     every = [name for driver in drivers for name in names[driver]]
     encoder = Encoder.fit(frame, every, settings.min_count)
     return encoder, drivers if encoder.names else []
