@@ -18,6 +18,8 @@ from microreserve.reserving.model import ReserveModel
 from microreserve.reserving.provenance import Provenance
 from microreserve.reserving.scoring import Trial
 from microreserve.reserving.snapshot import Snapshot, longest_silence, valuation_date
+from microreserve.reserving.whole import book
+from microreserve.reserving.whole.scoring import PaymentsTrial, scorable_dates
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,6 +69,7 @@ def backtest(
     valuations: Sequence[Any] = (),
     policies: Any = None,
     *,
+    transactions: Any = None,
     horizon: int | None = None,
     by: Sequence[str] = (),
     grain: str = "year",
@@ -82,6 +85,8 @@ def backtest(
         claims: With those reported after the valuations, which are the outcomes.
         valuations: The dates; by default up to four, a horizon apart.
         policies: The cover in force, as for `fit`.
+        transactions: With these, the amount that is scored is all that was paid in the horizon
+            on accidents up to the valuation, beside the paid Chain Ladder.
         horizon: The days whose reports are forecast: by default 365, or what the claims allow.
         by: Columns whose segments are scored apart, and get a Chain Ladder each.
         grain: The accident periods that are scored, counted back from the valuation.
@@ -95,15 +100,29 @@ def backtest(
     >>> backtest(model, claims, ["2023-12-31"], variants=False).summary["method"][0]
     'microreserve'
     """
-    claims, policies = Provenance.read(claims, policies)
+    if transactions is None:
+        claims, policies = Provenance.read(claims, policies)
+    else:
+        claims, policies, transactions, _ = book.read(claims, transactions, policies)
     single = isinstance(valuations, str) or not hasattr(valuations, "__iter__")
-    dates, horizon = _dates(claims, [valuations] if single else list(valuations), horizon)
+    given = [valuations] if single else list(valuations)
+    dates, horizon = _dates(claims, given, horizon)
+    if transactions is not None:
+        dates = scorable_dates(transactions, dates, horizon, bool(given))
     for date in dates:  # refuse before the first fit
         snapshot = Snapshot.of(claims, date, policies, listed(model.features))
         snapshot.require_enough()
         snapshot.until(horizon), snapshot.segments(listed(by)), snapshot.clock.months(grain)
-    trial = Trial(
-        model.get_params(deep=False), claims, policies, horizon, listed(by), grain, level, variants
+    trial = (Trial if transactions is None else PaymentsTrial)(
+        model.get_params(deep=False),
+        claims,
+        policies,
+        horizon,
+        listed(by),
+        grain,
+        level,
+        variants,
+        transactions,
     )
     with progress("Backtest", len(dates)) as advance:
         run = partial(map_jobs, jobs=jobs, scheduler=scheduler, progress=advance)

@@ -20,6 +20,7 @@ from microreserve.reserving.unreported.rows import Rows, total_paths
 if TYPE_CHECKING:
     from microreserve.reserving.model import ReserveModel
 
+SLOWER = 1.1  # the factor on every wait, in `sensitivities`
 _LAST_ROW = 0.005  # a run-off ends with one row for the rest, once this share is left
 
 
@@ -38,6 +39,9 @@ class Forecast:
         self.valuation, self.horizon, self._paths = self.snapshot.valuation, horizon, paths
         self._features = model.encoder_.names
         self.warnings: list[str] = []
+        self.inputs: tuple[
+            Any, ...
+        ] = ()  # the claims, policies and transactions, as they were read
 
     def expected(self) -> dict[str, Tensor]:
         """The means of `totals` as tensors, from the current weights of the model's `parts_`.
@@ -101,7 +105,7 @@ class Forecast:
             for name in labels
             if name not in self._features and labels[name].nunique() > 1
         )
-        return _keyed(starts, labels, figures)
+        return keyed(starts, labels, figures)
 
     def means(self, starts: Any, by: Sequence[str] = ()) -> pd.DataFrame:
         """The table without ranges or Chain Ladder, for periods with any first days `starts`."""
@@ -110,7 +114,7 @@ class Forecast:
             self.unreported, self.snapshot.edges(starts).clip(max=self.snapshot.span), segment
         )
         figures = {"reported": self._sums(rows, self.snapshot.counts).astype(int)}
-        return _keyed(starts, labels, figures | {f"ibnr_{k}": x for k, x in rows.means.items()})
+        return keyed(starts, labels, figures | {f"ibnr_{k}": x for k, x in rows.means.items()})
 
     def _sums(self, rows: Rows, values: np.ndarray) -> np.ndarray:
         """The sum of the reported claims' values in each row of a table."""
@@ -180,6 +184,26 @@ class Forecast:
             self.snapshot, self._features, stands_for, mix.share * days[mix.member]
         )
 
+    def sensitivities(self) -> pd.DataFrame:
+        """Each figure and its change if reporting is 10% slower, with more accidents behind it.
+
+        The other assumptions move the dates or the prices of payments, and need transactions.
+        """
+        now, slow = self.unreported.pending, self.unreported.slowed(SLOWER).pending
+        row: dict[str, Any] = {"assumption": "reporting 10% slower"}
+        for name in now:
+            row[f"ibnr_{name}"] = float(slow[name].sum())
+            row[f"ibnr_{name}_change"] = float(slow[name].sum() - now[name].sum())
+        return pd.DataFrame([row])
+
+    def open_claims(self, level: float = 0.9) -> pd.DataFrame:
+        """Each open claim's reserve, in a forecast with transactions."""
+        raise needs_transactions("open_claims")
+
+    def cash_flows(self, grain: str = "year", year_end: int = 12) -> pd.DataFrame:
+        """The payments of each coming period, in a forecast with transactions."""
+        raise needs_transactions("cash_flows")
+
     def accidents(self) -> pd.DataFrame:
         """The estimate of the claims that happened in each day, week or month of the file.
 
@@ -201,7 +225,16 @@ class Forecast:
         return f"<Forecast at {self.valuation:%Y-%m-%d}: {means}>"
 
 
-def _keyed(starts: Any, labels: pd.DataFrame, figures: dict[str, np.ndarray]) -> pd.DataFrame:
+def needs_transactions(what: str) -> InputError:
+    """The error for something that a model of the unreported claims alone cannot give."""
+    return InputError(
+        f"{what} needs the claims' payments and their dates: fit and forecast with "
+        f"{setting('transactions')}."
+    )
+
+
+def keyed(starts: Any, labels: pd.DataFrame, figures: dict[str, np.ndarray]) -> pd.DataFrame:
+    """A table of figures, with the origin and the segment of each row."""
     if clash := sorted({"origin", *figures} & set(labels)):
         raise InputError(f'The table has its own column "{clash[0]}": rename yours to use it.')
     keys = pd.DataFrame({"origin": starts}).merge(labels, how="cross")

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -15,6 +15,7 @@ from microreserve.data.features import Encoder
 from microreserve.data.files.dates import parse_date
 from microreserve.data.limits import check
 from microreserve.data.table import announce, listed
+from microreserve.data.transactions import Transactions
 from microreserve.errors import InputError, setting, unknown
 from microreserve.estimator import Estimator
 from microreserve.families import Family, get_family
@@ -22,8 +23,10 @@ from microreserve.families.base import FITTERS
 from microreserve.nn import ConditionalLaw, Network
 from microreserve.reserving import format_1, priors, review
 from microreserve.reserving.calendar import Calendar
-from microreserve.reserving.forecast import Forecast
+from microreserve.reserving.forecast import Forecast, needs_transactions
 from microreserve.reserving.provenance import Provenance
+from microreserve.reserving.reported.model import ReportedModel
+from microreserve.reserving.reported.payments import Payments
 from microreserve.reserving.snapshot import Snapshot
 from microreserve.reserving.unreported import accidents, amounts, delay, frequency
 from microreserve.reserving.unreported.estimate import Unreported
@@ -32,30 +35,38 @@ from microreserve.reserving.unreported.pattern import delay_bands
 from microreserve.reserving.unreported.selection import scorer
 from microreserve.reserving.unreported.severity import Amounts, BalancedSeverity
 from microreserve.reserving.unreported.uniform import UniformAccidents
+from microreserve.reserving.whole import book
+from microreserve.reserving.whole.forecast import WholeForecast
 
 if TYPE_CHECKING:
     from microreserve.nn import LawData, LawModule
 
 _NETWORK = Network()
 _NETWORKS = {"network": "delay", "severity_network": "severity", "frequency_network": "frequency"}
+_FAMILIES = "family", "severity", "settlement", "outstanding"
+_REPORTED = "settlement", "outstanding"  # the parts that share `reported_network`
 _FEWEST_PATHS = 1000
 
 
 class ReserveModel(Estimator):
-    """The number and cost of the claims that have happened but are not yet reported.
+    """The claims that have happened but are not yet reported and, with transactions, all unpaid.
 
     `fit` finds the law of the delay to report, the law of a claim's cost and, with policies, the
     law of their number of claims; they are the torch modules in `parts_`. `forecast` estimates
     the accidents behind the reported claims and prices those still to come, in the steps that
-    `reserving.unreported.estimate` lists.
+    `reserving.unreported.estimate` lists. With transactions there are two more laws, of an open
+    claim's wait to closing and of what it then pays: see `reserving.reported.model`.
 
     Args:
         features: Columns of the claims or the policies, known when a claim is reported.
         family: The family of the delay.
         severity: The family of the amounts; None gives counts only.
+        settlement: The family of an open claim's wait to closing.
+        outstanding: The family of what is still to pay on it.
         network: Moves the delay with the features and the accident date; None gives one law.
         severity_network: Moves the amounts with the features and the delay; None is linear.
         frequency_network: Moves a policy's claims with its features; None is linear.
+        reported_network: Moves the settlement and the outstanding amount; None is linear.
         fitter: "em" fits the delay and the amounts by the papers' EM alone.
         intensity: "uniform" is Buecher and Rosenstock's eq. 19, with periods of `period` days.
         country: Whose weekends and public holidays hold reports back, such as "US" or "DE-BY".
@@ -72,9 +83,11 @@ class ReserveModel(Estimator):
     """
 
     kind = "reserve"
+    provenance_: Provenance
     _delay: ConditionalLaw
     _severity: BalancedSeverity | None
     _frequency: ConditionalLaw | None
+    _reported: ReportedModel | None = None
     _policies: Policies | None = None
 
     def __init__(
@@ -83,9 +96,12 @@ class ReserveModel(Estimator):
         *,
         family: Family | str = "bdegp",
         severity: Family | str | None = "tg-lrmoe",
+        settlement: Family | str = "weibull",
+        outstanding: Family | str = "gamma",
         network: Network | None = _NETWORK,
         severity_network: Network | None = None,
         frequency_network: Network | None = None,
+        reported_network: Network | None = None,
         fitter: Literal["auto", "em"] = "auto",
         intensity: Literal["fitted", "uniform"] = "fitted",
         period: int = 365,
@@ -99,17 +115,50 @@ class ReserveModel(Estimator):
         self.network, self.severity_network = network, severity_network
         self.frequency_network, self.cover_ends = frequency_network, cover_ends
         self.intensity, self.period, self.country, self.limit = intensity, period, country, limit
-        self.seed, self.device = seed, device
+        self.settlement, self.outstanding = settlement, outstanding
+        self.reported_network, self.seed, self.device = reported_network, seed, device
 
-    def fit(self, claims: Any, valuation: Any = None, policies: Any = None) -> Self:
+    def fit(
+        self, claims: Any, valuation: Any = None, policies: Any = None, *, transactions: Any = None
+    ) -> Self:
         """Fit to the claims reported by the valuation date, by default that of the last report.
 
-        `claims` and `policies` are what `read_claims` and `read_policies` give, or take.
+        `claims`, `policies` and `transactions` are what `read_claims`, `read_policies` and
+        `read_transactions` give, or take.
         """
-        snapshot = self._begin(claims, valuation, policies)
+        if transactions is None:
+            snapshot = self._begin(claims, valuation, policies)
+        else:
+            snapshot = self._fit_reported(*book.read(claims, transactions, policies), valuation)
         self._finish(snapshot, self._fit_delay(snapshot), self._fit_severity(snapshot))
         self._policies = snapshot.policies
         return self
+
+    def _fit_reported(
+        self, claims: Claims, policies: Any, moves: Transactions, last: Any, valuation: Any
+    ) -> Snapshot:
+        """Fit the reported claims; the snapshot then has their whole costs, for the severity."""
+        if self.severity is None:
+            raise InputError(f"With transactions, {setting('severity')} must name a family.")
+        book.require_known_at_report(listed(self.features), claims, moves)
+        known = book.Book.of(self._begin(claims, valuation or last, policies), moves)
+        self.provenance_ = replace(
+            self.provenance_, chosen=valuation is not None, transactions=dict(moves.options)
+        )
+        self._reported = reported = ReportedModel.fit(
+            known.ledger,
+            self.encoder_.names,
+            settlement=self.settlement,
+            outstanding=self.outstanding,
+            network=self.reported_network,
+            seed=int(self.seed),
+            device=self.device,
+        )
+        for note in reported.notes():
+            self._warn(note)
+        for part, law in reported.parts.items():
+            self._note_network(part, law, self.reported_network)
+        return known.at_ultimate(Payments.of(reported, known.ledger).ultimates(), self.limit)
 
     def prepare(
         self,
@@ -155,8 +204,12 @@ class ReserveModel(Estimator):
 
     @property
     def parts_(self) -> dict[str, ConditionalLaw]:
-        """The fitted laws, as torch modules: "delay", and any "severity" and "frequency"."""
+        """The fitted laws, as torch modules.
+
+        They are "delay", and any "severity", "frequency", "settlement" and "outstanding".
+        """
         parts = {"delay": self._delay, "severity": self._severity and self._severity.law}
+        parts |= self._reported.parts if self._reported else {}
         return {k: x for k, x in (parts | {"frequency": self._frequency}).items() if x is not None}
 
     def check_settings(self) -> list[str]:
@@ -169,6 +222,7 @@ class ReserveModel(Estimator):
             raise InputError(f"The period must be at least one day, not {self.period}.")
         for family in filter(None, (self.family, self.severity)):
             self._family(family)
+        get_family(self.settlement), get_family(self.outstanding)
         return check_country(self.country)
 
     def _family(self, family: Family | str) -> Family:
@@ -182,7 +236,7 @@ class ReserveModel(Estimator):
         limit = amounts.limit_of(snapshot, self.limit)
         amounts.limits(snapshot.frame, limit)
         names = [snapshot.column(name) for name in listed(self.features)]
-        self.warnings_ = []
+        self.warnings_, self._reported = [], None
         self.encoder_ = Encoder.fit(snapshot.frame, names, (self.network or _NETWORK).min_count)
         self._period = delay.FittedPeriod(snapshot.first, snapshot.span)
         used = [name for name in (*self.encoder_.names, limit) if isinstance(name, str)]
@@ -270,10 +324,14 @@ class ReserveModel(Estimator):
         valuation: Any = None,
         policies: Any = None,
         *,
+        transactions: Any = None,
         horizon: int | None = None,
+        discount: Any = None,
+        inflation: float | str | None = None,
+        retention: float | None = None,
         paths: int = 50_000,
     ) -> Forecast:
-        """What is reported after the valuation date.
+        """What is reported after the valuation date or, with transactions, all that is paid.
 
         The fitted laws stay as they are. How many accidents there were, and how reporting has
         moved, is read from these claims, so give the whole history.
@@ -283,26 +341,73 @@ class ReserveModel(Estimator):
             valuation: By default that of the fit or, if the claims are newer than those that the
                 fit was given, their last report.
             policies: The cover in force, if the model was fitted with it.
-            horizon: Count only the reports of so many days; by default, all.
+            transactions: The payments and case reserves, if the model was fitted with them.
+            horizon: Count only the reports and payments of so many days; by default, all.
+            discount: A yearly rate, or spot rates by their term in years, or a file of those.
+            inflation: The yearly rate from the valuation on; by default the one that was found.
+            retention: The part of each claim's whole cost that is kept; the rest is ceded.
             paths: The number of simulated outcomes behind the ranges.
         """
         self._require_fit()
         if not isinstance(paths, int) or paths < _FEWEST_PATHS:
             raise InputError(f"A range needs at least {_FEWEST_PATHS:,} paths, not {paths}.")
         check("paths", paths)
-        claims, policies = Provenance.read(claims, policies, self.provenance_)
+        terms: dict[str, Any] = {
+            "discount": discount,
+            "inflation": inflation,
+            "retention": retention,
+        }
+        self._require_transactions(transactions, terms)
+        if transactions is None:
+            claims, policies, moves, last = (
+                *Provenance.read(claims, policies, self.provenance_),
+                None,
+                None,
+            )
+        else:
+            claims, policies, moves, last = book.read(
+                claims, transactions, policies, self.provenance_
+            )
         valuation, notes = self.provenance_.valuation_for(claims, valuation)
-        snapshot = review.with_run_off(self._snapshot(claims, valuation, policies))
-        forecast = Forecast(self, self._unreported(snapshot, horizon), horizon, paths)
-        forecast.warnings = [*notes, *snapshot.notes, *self._review(forecast)]
+        snapshot = review.with_run_off(self._snapshot(claims, valuation or last, policies))
+        for law in self.parts_.values():
+            law.to(self.device)
+        if self._reported is None or moves is None:
+            forecast, doubts = (
+                Forecast(self, self._unreported(snapshot, horizon), horizon, paths),
+                [],
+            )
+        else:
+            known = book.Book.of(snapshot, moves)
+            payments = Payments.of(self._reported, known.ledger)
+            unreported = self._unreported(
+                known.at_ultimate(payments.ultimates(), self.limit), horizon
+            )
+            forecast = WholeForecast(self, known, payments, unreported, horizon, paths, **terms)
+            doubts = forecast.doubts()
+        forecast.inputs = claims, policies, moves
+        forecast.warnings = [*notes, *snapshot.notes, *self._review(forecast), *doubts]
         announce(note for note in forecast.warnings if note not in self.warnings_)
         return forecast
+
+    def _require_transactions(self, transactions: Any, terms: dict[str, Any]) -> None:
+        """Refuse a forecast that has transactions and the fit none, or the other way round."""
+        if self._reported is not None and transactions is None:
+            raise InputError(
+                f"The model was fitted with transactions: pass {setting('transactions')}."
+            )
+        if self._reported is None and transactions is not None:
+            raise InputError(
+                f"The model was fitted without {setting('transactions')}: fit it again."
+            )
+        for name in (name for name, x in terms.items() if x is not None and transactions is None):
+            error = needs_transactions(setting(name))
+            hint = f" For the unreported claims' net cost alone, fit with {setting('limit')}."
+            raise InputError(f"{error}{hint}") if name == "retention" else error
 
     @torch.no_grad()
     def _unreported(self, snapshot: Snapshot, horizon: int | None) -> Unreported:
         until = snapshot.until(horizon)
-        for law in self.parts_.values():
-            law.to(self.device)
         groups = Groups.of(self._delay, self._period, snapshot)
         happened = (
             UniformAccidents(snapshot, groups, self.period, until)
@@ -323,9 +428,10 @@ class ReserveModel(Estimator):
         grain: str = "year",
         year_end: int = 12,
         level: float = 0.9,
+        **options: Any,
     ) -> pd.DataFrame:
         """A `forecast` and its `table` in one call, with the arguments of both."""
-        forecast = self.forecast(claims, valuation, policies, horizon=horizon)
+        forecast = self.forecast(claims, valuation, policies, horizon=horizon, **options)
         return forecast.table(by, grain, year_end, level)
 
     def _snapshot(self, claims: Claims, valuation: Any, policies: Policies | None) -> Snapshot:
@@ -367,7 +473,7 @@ class ReserveModel(Estimator):
     def _state(self) -> dict[str, Any]:
         settings = {name: getattr(self, name) for name in self.get_params(deep=False)}
         settings |= {"features": listed(self.features), "device": "cpu"}
-        for name in ("family", "severity", *_NETWORKS):
+        for name in (*_FAMILIES, *_NETWORKS, "reported_network"):
             if isinstance(settings[name], Family | Network):
                 settings[name] = settings[name].state()
         if self.cover_ends is not None:
@@ -381,6 +487,7 @@ class ReserveModel(Estimator):
             "delay": self._delay.state(),
             "severity": self._severity and self._severity.state(),
             "frequency": self._frequency and self._frequency.state(),
+            "reported": self._reported and self._reported.saved(),
             "frequency_table": self.frequency_.to_dict("list"),
         }
 
@@ -390,12 +497,12 @@ class ReserveModel(Estimator):
     ) -> Self:
         state = format_1.migrated(state) if "origin" in state else state
         settings, bodies = dict(state["settings"]), bodies or {}
-        for name in bodies.keys() - _NETWORKS.values():
-            raise unknown("part", name, _NETWORKS.values())
-        for name in ("family", "severity"):
-            if isinstance(settings[name], dict):
+        for name in bodies.keys() - {*_NETWORKS.values(), *_REPORTED}:
+            raise unknown("part", name, [*_NETWORKS.values(), *_REPORTED])
+        for name in _FAMILIES:
+            if isinstance(settings.get(name), dict):
                 settings[name] = get_family(**settings[name])
-        for name, part in _NETWORKS.items():
+        for name, part in (_NETWORKS | {"reported_network": "settlement"}).items():
             if settings.get(name):
                 settings[name] = Network.from_state(settings[name], bodies.get(part))
 
@@ -415,5 +522,7 @@ class ReserveModel(Estimator):
         severity = state["severity"] and BalancedSeverity.from_state(
             state["severity"], bodies.get("severity")
         )
+        if state.get("reported"):
+            model._reported = ReportedModel.from_saved(state["reported"], bodies)
         model._keep(law("delay"), severity)
         return model

@@ -1,6 +1,6 @@
 """What a model remembers of the data it was fitted on, to read and check newer data alike."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from microreserve.reserving.snapshot import Snapshot
 
 _OF_ONE_FILE = ("sheet", "encoding", "decimal", "date_format")
 _OF_ANY_TABLE = ("since", "reported_since", "categorical")
+_OF_TRANSACTIONS = ("claim_id", "date", "paid", "paid_to_date", "case_reserve", "incurred")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Provenance:
     chosen: bool  # whether the user gave the valuation
     last_report: str  # of the file, also after the valuation
     reported: int
+    transactions: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, claims: Claims, snapshot: Snapshot, used: list[str], chosen: bool) -> Self:
@@ -48,7 +50,11 @@ class Provenance:
     def options(self, source: Any, role: str = "claims") -> dict[str, Any]:
         """The reader's options for a new source. Those of the format serve only a like file."""
         saved = getattr(self, role)
-        if isinstance(source, pd.DataFrame):
+        if isinstance(source, pd.DataFrame) and role == "transactions":
+            named = [saved.get(key) for key in _OF_TRANSACTIONS]
+            if not all(matching(source, name) for name in named if name):
+                return {}  # its columns have their default names
+        elif isinstance(source, pd.DataFrame):
             renamed = {"claims": {"accident_date", "report_date"}, "policies": {"start_date"}}[role]
             if renamed <= set(source):
                 counted = {"count": "count"} if saved.get("count") and "count" in source else {}

@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from microreserve.data import Claims, Policies, match_policies
 from microreserve.data.features import labels
 from microreserve.data.table import announce
+from microreserve.data.transactions import Transactions
 from microreserve.errors import MicroreserveWarning
 from microreserve.reserving.forecast import Forecast
 from microreserve.reserving.ladder import chain_ladder
@@ -36,6 +37,9 @@ class Trial:
     grain: str
     level: float
     variants: bool
+    transactions: Transactions | None = None
+
+    cost: ClassVar[str] = "ibnr_amount"  # the figure that is scored as the amount
 
     def __call__(self, valuation: pd.Timestamp) -> tuple[Any, ...]:
         """The scores by period, in total and by segment, and the fitted model."""
@@ -45,10 +49,12 @@ class Trial:
         by = list(dict.fromkeys(map(snapshot.column, self.by)))
         came, known = self._realised(snapshot, starts, by, cost)
         means = {
-            name: forecast.means(starts, by).rename(columns=lambda x: x.removeprefix("ibnr_"))
+            name: forecast.means(starts, by).rename(
+                columns={"ibnr_count": "count", self.cost: "amount"}
+            )
             for name, forecast in forecasts.items()
         }
-        means |= self._ladders(snapshot, starts, by, "amount" in came)
+        means |= self._ladders(forecasts[OURS], starts, by, "amount" in came)
         periods, scores, segments = [], [], []
         every = _beside(means[OURS], came, ["origin", *by], known).index
         for method, mean in means.items():
@@ -77,7 +83,9 @@ class Trial:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 model, given = fitted(), (self.claims, valuation, self.policies)
-                forecasts[name] = model.forecast(*given, horizon=self.horizon, paths=_PATHS)
+                forecasts[name] = model.forecast(
+                    *given, transactions=self.transactions, horizon=self.horizon, paths=_PATHS
+                )
             for each in caught:
                 if each.category is not MicroreserveWarning:
                     warnings.warn(each.message, stacklevel=2)
@@ -88,7 +96,7 @@ class Trial:
 
         def refit(**changes: Any) -> ReserveModel:
             return ReserveModel(**self.settings | changes).fit(
-                self.claims, valuation, self.policies
+                self.claims, valuation, self.policies, transactions=self.transactions
             )
 
         model = add(OURS, refit)
@@ -102,7 +110,7 @@ class Trial:
         totals, found = forecast.totals(self.level), {}
         for name, prefix in _PREFIXES.items():
             if f"{prefix}realised" in score:
-                key, share = f"ibnr_{name}", known if name == "amount" else 1
+                key, share = (self.cost, known) if name == "amount" else ("ibnr_count", 1)
                 paths, outcome = share * forecast.paths[key], score[f"{prefix}realised"]
                 found |= {prefix + end: share * totals[f"{key}_{end}"] for end in ("low", "high")}
                 found[f"{prefix}percentile"] = (paths < outcome).mean() + (
@@ -122,7 +130,7 @@ class Trial:
         if self.policies is not None:
             claims, rows = match_policies(claims, self.policies) if len(claims) else (claims, [])
             frame = self.policies.frame.iloc[rows].reset_index(drop=True).assign(**claims.frame)
-        came = _cells(snapshot, starts, frame, by).assign(count=claims.counts)
+        came = cells_of(snapshot, starts, frame, by).assign(count=claims.counts)
         if not cost:
             return came, 0.0
         limits = amounts.limits(frame, amounts.limit_of(snapshot, self.settings["limit"]))
@@ -131,9 +139,10 @@ class Trial:
         return came.assign(amount=paid) if known else came, known
 
     def _ladders(
-        self, snapshot: Snapshot, starts: pd.DatetimeIndex, by: list[str], cost: bool
+        self, forecast: Forecast, starts: pd.DatetimeIndex, by: list[str], cost: bool
     ) -> dict[str, pd.DataFrame]:
-        cells, values = _cells(snapshot, starts, snapshot.frame, by), {"count": snapshot.counts}
+        snapshot = forecast.snapshot
+        cells, values = cells_of(snapshot, starts, snapshot.frame, by), {"count": snapshot.counts}
         if cost:
             values["amount"] = amounts.filled(
                 snapshot, amounts.limit_of(snapshot, self.settings["limit"])
@@ -151,7 +160,7 @@ class Trial:
         }
 
 
-def _cells(
+def cells_of(
     snapshot: Snapshot, starts: pd.DatetimeIndex, frame: pd.DataFrame, by: list[str]
 ) -> pd.DataFrame:
     """Each claim's period and segment. An accident before any known is in the first period."""

@@ -153,8 +153,8 @@ class Calendar:
         weight = np.exp(priors.PRICE_MONEY_POWER * (fitted - fitted.mean()))
         values = fitted + residual.clip(*bounds)
         mean, doubt = smoothed_index(values, dates, others, weight, claim, self._price_beliefs())
-        rate = {"inflation": float(mean[-1]), "inflation_doubt": float(doubt[-1, -1] ** 0.5)}
-        return replace(self, log_prices=mean[:-1], **rate)
+        rate, error = float(mean[-1]), float(doubt[-1, -1] ** 0.5)
+        return replace(self, log_prices=mean[:-1], inflation=rate, inflation_doubt=error)
 
     def _price_beliefs(self) -> list[tuple[float, np.ndarray]]:
         """For the log prices and today's slope: one rate throughout, or a change at some knot."""

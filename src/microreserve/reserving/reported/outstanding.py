@@ -136,10 +136,21 @@ class Scatter:
         """The class of each mean and wait."""
         return 2 * np.searchsorted(self.sizes, mean) + (wait > self.long_wait)
 
+    def excess(self, mean: Tensor, threshold: Tensor, classes: np.ndarray) -> Tensor:
+        """E max(mean * ratio - threshold, 0), for amounts of these means and classes."""
+        ratios, excess = mean.new_tensor(self.ratios), torch.zeros_like(mean)
+        above = torch.nn.functional.pad(ratios.flip(1).cumsum(1).flip(1), (0, 1))
+        for number in np.unique(classes):
+            own = torch.tensor(classes == number, device=mean.device)
+            size, least = mean[own], threshold[own]
+            first = torch.searchsorted(ratios[number], least / size.clamp(min=1e-100))
+            excess[own] = size * above[number, first] - least * (priors.RATIOS - first)
+        return excess / priors.RATIOS
+
 
 def _equally_likely(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """The means of equal slices of the weight, in order, over the mean of all."""
     order = np.argsort(values)
     running, total = (np.append(0, x[order].cumsum()) for x in (weight, weight * values))
     slices = np.diff(np.interp(np.linspace(0, running[-1], priors.RATIOS + 1), running, total))
-    return slices / slices.mean()
+    return np.sort(slices) / slices.mean()

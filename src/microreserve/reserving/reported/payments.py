@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from microreserve.data.ledger import Ledger
 from microreserve.errors import FitError
 from microreserve.reserving.reported import timing
 from microreserve.reserving.reported.histories import Histories, Reviews
@@ -27,6 +29,15 @@ class Payments:
     model: ReportedModel
     histories: Histories
 
+    @classmethod
+    @torch.no_grad()
+    def of(cls, model: ReportedModel, ledger: Ledger) -> Self:
+        """From the laws' weights as they are now, with no gradient: `current` has that."""
+        payments = cls(model, model.histories(ledger))
+        if not payments.by_band.isfinite().all():
+            raise FitError("The expected payments on the reported claims are not finite.")
+        return payments
+
     @cached_property
     def open(self) -> Reviews:
         return self.histories.today()
@@ -42,8 +53,6 @@ class Payments:
     @cached_property
     def amounts(self) -> Tensor:
         means = self.model.outstanding.means(self.states, timing.middles(self.model.edges))
-        if not means.isfinite().all():
-            raise FitError("The expected payments on the open claims are not finite.")
         factors = self.model.balance.at(self.states[LOG_AGE].to_numpy())
         return means * means.new_tensor(factors)[:, None]
 
@@ -100,6 +109,12 @@ class Payments:
         """The shares of an unreported claim's cost that are paid between ages, and those ages."""
         to_come, model = self.by_band.detach().cpu().numpy(), self.model
         return timing.from_report(self.histories, model.calendar, to_come, model.edges)
+
+    def current(self) -> "Payments":
+        """The same from the laws' weights as they are now, with the timing held."""
+        fresh = Payments(self.model, self.histories)
+        vars(fresh).update(states=self.states, from_report=self.from_report)
+        return fresh
 
     def ultimates(self) -> np.ndarray:
         """Each claim's whole cost: what it has paid, and what is expected."""

@@ -54,6 +54,7 @@ RATIOS = 1000  # equally likely outcomes kept for each class
 MODEL_ERROR = 0.05  # log, shared by all claims: what replays of simulated books leave over
 FUTURE_PACE = 0.1  # log, shared by all claims: a year of PACE_WALK
 FUTURE_INFLATION = 0.01  # a year, beside the doubt in today's rate: it may change again
+INFLATION_LASTS = 10  # years for which an error in that rate compounds: rates do not last for ever
 TAIL_ERROR = 0.5  # log, on payments at ages never seen: they rest on the form of the laws
 LUMP = 0.7  # of a claim's payments, taken to come on one day when a horizon cuts them
 OUTCOMES = 6_000_000  # claims times paths, in a simulation: about a second

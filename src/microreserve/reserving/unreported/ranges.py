@@ -53,7 +53,7 @@ def simulate(means: Means, sample: Sample | None, paths: int) -> list[Tensor]:
         draw = batch % count.shape[1]
         rate = count[:, draw]
         claims = torch.poisson(
-            _gamma(rate, means.spread[:, None] * rate**2 + (means.dispersion - 1) * rate)
+            gamma_draws(rate, means.spread[:, None] * rate**2 + (means.dispersion - 1) * rate)
         )
         outcomes.append([claims])
         if sums is not None and means.amount is not None:
@@ -95,11 +95,11 @@ class _Sums:
         total = claims.new_zeros(claims.numel()).index_add_(0, owner, costs).view_as(claims)
         mean, square = (each[size - top] / (size - top).clamp(min=1) for each in self.sums)
         rest = claims - large
-        others = price * _gamma(rest * mean, rest * (square - mean**2))
+        others = price * gamma_draws(rest * mean, rest * (square - mean**2))
         return total + torch.where(rest > 0, torch.minimum(others, rest * self.limits.max()), 0)
 
 
-def _gamma(mean: Tensor, variance: Tensor) -> Tensor:
+def gamma_draws(mean: Tensor, variance: Tensor) -> Tensor:
     """Gamma draws with these moments; the mean itself where either is 0."""
     varies = (mean > 1e-100) & (variance > 1e-12 * mean**2)
     if not varies.any():
