@@ -102,3 +102,10 @@ def test_a_count_gives_the_reserve_of_a_row_for_each_claim(reserve, tmp_path):
     found = reserve("count_column.csv", "--count", "claim_count").summary
     assert found["reported"] == twin["reported"] == 1265
     assert found["ibnr_count"] == pytest.approx(twin["ibnr_count"], rel=1e-6)
+
+
+def test_a_new_level_is_named_with_its_rows(reserve, cli):
+    model = reserve("levels_fit.csv", "--feature", "channel").out / "model.ckpt"
+    options = "--valuation", "2024-12-31"
+    run = cli("predict", model, FAULTS / "levels_unseen.csv", *options, out="predicted")
+    assert any('"agent" in 273 rows' in note for note in run.summary["warnings"])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from microreserve import InputError
+from microreserve import InputError, ReserveModel
 from microreserve.data import read_claims
 
 DATES = ["accident_date", "report_date"]
@@ -234,3 +234,11 @@ def test_a_listing_in_any_form_gives_its_claims_or_a_refusal_that_names_the_caus
         found = read_claims(path, **{option: header})
     counted = found.frame.assign(n=found.counts).groupby([*DATES, "line"]).n.sum()
     assert counted.to_dict() == claims.groupby([*DATES, "line"]).size().to_dict()
+
+
+def test_a_model_reads_a_new_table_as_it_read_that_of_its_fit():
+    rows = book().assign(n=2)
+    claims = read_claims(rows, count="n")
+    model = ReserveModel(network=None).fit(claims)
+    for table in rows, claims.frame:
+        assert model.forecast(table).snapshot.reported == 800

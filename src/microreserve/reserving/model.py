@@ -446,11 +446,7 @@ class ReserveModel(Estimator):
 
     def _review(self, forecast: Forecast) -> list[str]:
         snapshot = forecast.snapshot
-        notes = (
-            self.encoder_.surprises(snapshot.frame)
-            if not self.provenance_.is_same(snapshot)
-            else []
-        )
+        notes = self.encoder_.surprises(snapshot.frame)
         later, fitted = (snapshot.valuation - self.valuation_).days, f"{self.valuation_:%Y-%m-%d}"
         if later < 0:
             notes.append(

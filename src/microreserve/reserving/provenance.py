@@ -13,6 +13,7 @@ from microreserve.errors import InputError, setting
 from microreserve.reserving.snapshot import Snapshot
 
 _OF_ONE_FILE = ("sheet", "encoding", "decimal", "date_format")
+_COLUMNS = ("amount", "policy_id", "claim_id", "close", "count", "limit", "exposure")
 _OF_ANY_TABLE = ("since", "reported_since", "categorical")
 _OF_TRANSACTIONS = ("claim_id", "date", "paid", "paid_to_date", "case_reserve", "incurred")
 
@@ -58,7 +59,11 @@ class Provenance:
             renamed = {"claims": {"accident_date", "report_date"}, "policies": {"start_date"}}[role]
             if renamed <= set(source):
                 counted = {"count": "count"} if saved.get("count") and "count" in source else {}
-                return {key: saved[key] for key in _OF_ANY_TABLE if key in saved} | counted
+                # The table may be a checked one, whose columns have all been renamed.
+                named = [key for key in _COLUMNS if saved.get(key) is not None]
+                still = [key for key in named if not saved[key] or matching(source, saved[key])]
+                kept = [key for key in (*_OF_ANY_TABLE, *still) if key in saved]
+                return counted | {key: saved[key] for key in kept}
         alike = isinstance(source, str | Path) and Path(source).suffix == self.suffix
         return {key: x for key, x in saved.items() if alike or key not in _OF_ONE_FILE}
 
@@ -86,10 +91,6 @@ class Provenance:
             "These claims are newer than those of the fit, so they are valued at their last "
             f"report, not at {self.valuation}. Pass a valuation to choose the date."
         ]
-
-    def is_same(self, snapshot: Snapshot) -> bool:
-        """Whether these seem to be the claims of the fit."""
-        return (self.reported, self.valuation) == (len(snapshot), f"{snapshot.valuation:%Y-%m-%d}")
 
     def require_columns(self, claims: Claims, policies: Policies | None) -> None:
         """Refuse claims that lack what came from the policies."""
