@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -10,6 +11,7 @@ import pytest
 
 import microreserve as mr
 
+FAULTS = Path(__file__).parents[1] / "faults"
 PAID = [
     [1072, 1923, 2474, 2779, 2969, 3061],
     [1068, 1949, 2529, 2882, 3071],
@@ -215,6 +217,26 @@ def test_payments_by_accident_date_and_payment_date():
     frame = pd.DataFrame({"loss_date": days, "payment_date": paid, "amount": [8, 2, 1, 4, 16, 32]})
     expected = [[8, 10, 11], [4, 4, np.nan], [32, np.nan, np.nan]]
     np.testing.assert_array_equal(mr.read_triangle(frame, **DECEMBER).cumulative, expected)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m", "%Y-%m-01", "%Y-%m-15"])
+def test_payments_by_month(form):
+    frame = pd.read_csv(FAULTS / "payment_dates.csv", parse_dates=["development"])
+    frame["development"] = frame["development"].dt.strftime(form)
+    assert reserve(mr.read_triangle(frame, **DECEMBER)) == pytest.approx(3_695.79, abs=0.01)
+
+
+@pytest.mark.parametrize("fill", [np.nan, 0])
+def test_a_part_diagonal_by_its_ages(fill):
+    frame = pd.read_csv(FAULTS / "part_diagonal_dates.csv", parse_dates=["development"])
+    days = frame.pop("development").dt
+    frame["age"] = 12 * (days.year - frame["origin"]) + days.month
+    table = frame.set_index(["origin", "age"])["cumulative"].unstack().fillna(fill)
+    assert reserve(mr.read_triangle(table)) == pytest.approx(300)
+
+
+def test_a_young_lines_blank_origins_are_none():
+    assert read(wide(range(1, 3), [[], [], [5, 9], [6]], YEARS[2:])).origins == [2023, 2024]
 
 
 def test_lines_share_the_files_calendar():

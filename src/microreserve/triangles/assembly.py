@@ -65,6 +65,7 @@ def assemble(
             f"reserves. For the whole reserve read the paid values, with {setting('incurred')}."
         )
     kept = ~(tables.early | ~tables.past).all(axis=1)  # origins that have begun, and are on record
+    kept &= np.logical_or.accumulate(~np.isnan(paid).all(axis=1))  # a young line has blank rows
     origins = [label for label, keep in zip(calendar.origins, kept, strict=True) if keep]
     if empty := set(calendar.origins) - set(frame["origin"][frame["live"]]) - set(origins):
         notes.append(f"Origin {min(empty)} has no values up to the last diagonal, so no reserve.")

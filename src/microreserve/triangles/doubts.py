@@ -31,9 +31,8 @@ def of_shape(triangle: "Triangle") -> Iterator[str]:
     uneven = (steps == 0) | (steps % triangle._stagger > 0)
     for origin in np.flatnonzero(uneven & (triangle.latest_column[:-1] < last))[:1]:
         yield (
-            f"Origins {triangle.origins[origin]} and {triangle.origins[origin + 1]} do "
-            "not end on one "
-            "diagonal. One may lack its latest value, and is then projected from an older one."
+            f"Origins {triangle.origins[origin]} and {triangle.origins[origin + 1]} do not end on "
+            "one diagonal. One may lack its latest value, and is then projected from an older one."
         )
     if (periods := origin_periods(triangle.origins)) is not None:
         for origin in np.flatnonzero(np.diff(periods.starts).astype(int) > periods.months)[:1]:

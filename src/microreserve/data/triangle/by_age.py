@@ -91,6 +91,8 @@ def _columns(
     column = -((regular[0] - age) // step)
     least = column[live | (on_grid & (age > 0) & frame["value"].notna().to_numpy())].min()
     first = int(regular[0] + step * least) or step
+    if len(parts):  # the part period takes the place of the whole one, which is still to end
+        on_grid &= age < pd.Series(np.where(live, age, 0)).groupby(row).transform("max").to_numpy()
     column, part = np.where(live | on_grid, column - least, -1), max(parts, default=step) / step
     return (column, step, first, part) if step in STEPS else (column, None, None, part)
 

@@ -53,7 +53,11 @@ def by_date(
     dates = np.unique(ends[live])
     step, anchor = _rhythm(dates, min(given.usual_step or 12, periods.months))
     between = live & (_distance(ends - anchor, step) > slack(step)) & (ends < dates[-1])
-    if given.payments or (given.incremental and between.any()):
+    # Payments by month may have none in an origin's first month, or in the valuation's.
+    late = (ends - starts[row])[live].min() > step + SLACK and not periods.shifts
+    short = (given.valuation or -math.inf) > dates[-1] + slack(step)
+    sparse = step < periods.months and (late or short) and _fills_few(row[live], ends[live], step)
+    if given.payments or (given.incremental and (sparse or between.any())):
         return _by_payment(frame, origins, row, written, periods, given)
     if step > periods.months:
         raise InputError("The evaluations are further apart than the origins. Add the origins up.")
@@ -86,6 +90,12 @@ def by_date(
             for label in frame["development"][between][:1]
         ],
     )
+
+
+def _fills_few(row: np.ndarray, ends: np.ndarray, step: int) -> bool:
+    """Whether under half of the periods since each origin's first value have one."""
+    first = pd.Series(ends).groupby(row).min()
+    return bool(2 * len(set(zip(row, ends, strict=True))) < ((ends.max() - first) / step + 1).sum())
 
 
 def _is_first(times: np.ndarray | float) -> np.ndarray:

@@ -117,7 +117,7 @@ def _is_long(grid: Grid, origin: str | None, development: str | None) -> bool:
 
 
 def _value_column(grid: Grid, taken: Sequence[str]) -> str:
-    """The column of a usual name, or the only one of numbers, or the only paid one."""
+    """The column of a usual name, or the only one of numbers, or the only paid one or amount."""
     free = [
         name
         for name, column in grid.frame.items()
@@ -126,7 +126,8 @@ def _value_column(grid: Grid, taken: Sequence[str]) -> str:
         and any(is_value(cell_text(cell)) for cell in column[:50])
     ]
     paid = [name for name in free if says_measure(str(name)) == "paid"]
-    only = next((str(found[0]) for found in (free, paid) if len(found) == 1), "cumulative")
+    plain = matching(free, "amount") + matching(free, "value")
+    only = next((str(each[0]) for each in (free, paid, plain) if len(each) == 1), "cumulative")
     return _usual(grid, ("cumulative", "incremental")) or only
 
 
