@@ -12,6 +12,7 @@ from torch.nn.functional import logsigmoid
 
 from microreserve.special.logspace import log1mexp
 from microreserve.special.quadrature import (
+    DECAY_BLOCK,
     DEPTH,
     LOG2_E,
     LONG_BLOCK,
@@ -62,7 +63,7 @@ def log_beta_tails(a: Tensor, b: Tensor, logit: Tensor) -> tuple[Tensor, Tensor]
     total = a + b
     raised = a + 1, total + 1, x
     end = by_blocks(_end, *(each.detach() for each in raised), size=LONG_BLOCK)
-    rest = torch.log1p(total * x * by_blocks(_integral, *raised, end))
+    rest = torch.log1p(total * x * by_blocks(_integral, *raised, end, size=DECAY_BLOCK))
     near = a * log_x + b * logsigmoid(-logit) - a.log() - normaliser + rest
     near = near.masked_fill(edge, -math.inf)
     far = log1mexp(near)
@@ -84,10 +85,10 @@ def _checked_tail(side: int, a: Tensor | float, b: Tensor | float, x: Tensor | f
 def _integral(a: Tensor, total: Tensor, x: Tensor, end: Tensor) -> Tensor:
     """The integral of exp(a v - total log1p(x expm1(v))) from `end` to 0."""
     nodes, weights = decay_rule(x.device)
-    v = nodes * (end * LOG2_E)
+    reach = end * LOG2_E
     # Without log1p this is rounded by `total` times eps, as the beta function before it is anyway.
-    fall = torch.addcmul(1 - x, x, v.exp2()).log()
-    return weights @ torch.addcmul(a * v, total * LOG2_E, fall, value=-1).exp2_() * -end
+    fall = torch.addcmul(1 - x, x, (nodes * reach).exp2_()).log2_()
+    return weights @ torch.addcmul(nodes * (a * reach), total, fall, value=-1).exp2_() * -end
 
 
 def _end(a: Tensor, total: Tensor, x: Tensor) -> Tensor:

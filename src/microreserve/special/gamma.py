@@ -13,6 +13,7 @@ from torch import Tensor
 
 from microreserve.special.logspace import log1mexp
 from microreserve.special.quadrature import (
+    DECAY_BLOCK,
     DEPTH,
     LOG2_E,
     LONG_BLOCK,
@@ -89,7 +90,7 @@ def _log_rest(a: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     lower = x < a + 1
     shape = a + lower
     end = by_blocks(_end, shape.detach(), x.detach(), size=LONG_BLOCK)
-    integral = by_blocks(_integral, shape, x, end)
+    integral = by_blocks(_integral, shape, x, end, size=DECAY_BLOCK)
     return torch.log(torch.where(lower, x, a) * integral + lower), lower
 
 
@@ -113,10 +114,10 @@ class _FixedShape(torch.autograd.Function):
 def _integral(shape: Tensor, x: Tensor, end: Tensor) -> Tensor:
     """The integral of exp(shape v - x expm1(v)) from 0 to `end`, towards which it falls."""
     nodes, weights = decay_rule(x.device)
-    v, rate = nodes * (end * LOG2_E), x * LOG2_E
+    reach, rate = end * LOG2_E, x * LOG2_E
     # Without expm1 this is rounded by x times eps, as the factor x^a e^-x before it is anyway.
-    exponent = torch.addcmul(torch.addcmul(rate, rate, v.exp2(), value=-1), shape, v)
-    return weights @ exponent.exp2_() * end.abs()
+    fall = torch.addcmul(rate, rate, (nodes * reach).exp2_(), value=-1)
+    return weights @ torch.addcmul(fall, nodes, shape * reach).exp2_() * end.abs()
 
 
 def _end(shape: Tensor, x: Tensor) -> Tensor:

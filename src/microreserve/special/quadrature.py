@@ -18,6 +18,7 @@ from microreserve.special.transforms import readable, transformed
 
 DEPTH = 32.0  # an integrand is cut where its logarithm has fallen this far below its peak
 BLOCK = 2048  # points at a time on a CPU, so that all their nodes stay in the cache
+DECAY_BLOCK = 4096  # the same, for the few nodes of `decay_rule`
 LONG_BLOCK = 32_768  # the same, for work that has no nodes
 DEVICE_NODES = 192  # where the nodes needed cannot be counted: off the CPU, or under `vmap`
 LOG2_E = 1 / math.log(2)  # integrands are written in powers of 2, which torch takes twice as fast
