@@ -45,3 +45,27 @@ def test_nothing_later_reaches_a_fit(known, new_model):
 def test_an_outcome_that_the_file_cannot_show_is_refused(known):
     with pytest.raises(mr.InputError, match="cannot be scored"):
         mr.backtest(PLAIN, known, ["2024-09-30"], horizon=365)
+
+
+def test_only_known_costs_are_scored_and_segments_add_up(known):
+    day, claims = pd.Timestamp("2023-12-31"), known.copy()
+    came = claims.query("accident_date <= @day < report_date <= '2024-12-30'")
+    claims.loc[came.index[:20], "amount"], claims.loc[came.index[20], "amount"] = np.nan, -500
+    model = mr.ReserveModel(["channel"], family="exponential", severity="gamma", network=None)
+    whole, result = (mr.backtest(model, x, [day], by=["channel"]) for x in (known, claims))
+    ours, share = result.scores.iloc[0], 1 - 20 / len(came)
+    assert ours["amount_realised"] == pytest.approx(came["amount"][21:].sum() - 500)
+    assert ours["amount_known"] == pytest.approx(share)
+    assert result.scores["amount_forecast"].tolist() == pytest.approx(
+        share * whole.scores["amount_forecast"]
+    )
+    segments = result.segments.query("method == 'microreserve'").set_index("channel")
+    assert segments["realised"].to_dict() == came["channel"].value_counts().to_dict()
+    assert segments["forecast"].sum() == pytest.approx(ours["forecast"])
+
+
+def test_a_variant_s_warnings_are_passed_on(steady):
+    claims = steady(rate=np.where(np.arange(1095) < 640, 5.0, 25.0))
+    model = mr.ReserveModel(family="exponential", network=None)
+    with pytest.warns(mr.MicroreserveWarning, match="At 2022-12-31, uniform intensity: The month"):
+        mr.backtest(model, claims, ["2022-12-31"])

@@ -4,10 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
+from scipy import stats
 from sklearn.base import clone
 
 import microreserve as mr
+import microreserve.reserving.model
 
+TIME = {"(accident time)": 0.0}
 MEANS = ["reported", "ibnr_count", "ibnr_amount"]
 
 
@@ -27,8 +30,13 @@ def test_the_forecast_is_near_the_truth(portfolio, model, forecast):
 def test_a_view_leaves_the_totals_alone(forecast, view):
     table = forecast.table(**view)
     assert table[MEANS].sum().to_dict() == pytest.approx({x: forecast.totals()[x] for x in MEANS})
-    for key in MEANS[1:]:
-        assert table[key].between(table[f"{key}_low"], table[f"{key}_high"]).all()
+
+
+def test_a_row_s_range_is_at_least_that_of_a_poisson_count(forecast):
+    table = forecast.table(["channel"], "quarter").query("ibnr_count > 5")
+    low, high = stats.poisson.interval(0.9, table["ibnr_count"])
+    width = table["ibnr_count_high"] - table["ibnr_count_low"]
+    assert len(table) > 3 and (width >= high - low - 1).all() and (width < 2.5 * (high - low)).all()
 
 
 def test_every_period_has_its_row(forecast):
@@ -87,12 +95,21 @@ def test_a_valuation_before_the_fit_is_warned_of(model, known):
 
 
 @pytest.mark.parametrize("selection", ["stability", "backtest"])
-def test_restarts_are_chosen_by_their_forecasts(portfolio, new_model, known, selection):
-    network = mr.Network(epochs=2, restarts=2, selection=selection, fallback=False)
+def test_restarts_are_chosen_by_their_forecasts(new_model, known, selection, monkeypatch):
+    tried, scorer = [], microreserve.reserving.model.scorer
+
+    def recording(*given):
+        score = scorer(*given)
+        return lambda law: (
+            tried.append((score(law), law(known[:5].assign(**TIME)).mean)) or tried[-1][0]
+        )
+
+    monkeypatch.setattr(microreserve.reserving.model, "scorer", recording)
+    network = mr.Network(epochs=2, restarts=3, selection=selection, fallback=False)
     model = new_model(network=network, severity=None, intensity="uniform").fit(known)
-    assert model.training_["restart"].nunique() == 2
-    count = model.forecast(known, paths=1000).totals()["ibnr_count"]
-    assert count == pytest.approx(portfolio.expected()["ibnr_count"].sum(), rel=0.3)
+    assert len({score for score, _ in tried}) == 3
+    kept = model.parts_["delay"](known[:5].assign(**TIME)).mean
+    assert kept.tolist() == min(tried, key=lambda each: each[0])[1].tolist()
 
 
 def test_a_network_that_learns_nothing_is_dropped(steady):

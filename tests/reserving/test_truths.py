@@ -63,7 +63,7 @@ def test_dates_known_to_the_month_are_intervals(steady):
 
 
 def test_policies_show_that_cover_has_ended(steady):
-    claims = steady().query("accident_date < '2023-11-01'")
+    claims = steady(rate=40).query("accident_date < '2023-11-01'")
     claims["policy_id"] = np.arange(len(claims)) % 500
     policies = pd.DataFrame({"policy_id": range(500), "start_date": "2021-01-01"})
     policies["end_date"] = "2023-10-31"
@@ -71,18 +71,32 @@ def test_policies_show_that_cover_has_ended(steady):
         model = mr.ReserveModel(**PLAIN, intensity=intensity).fit(claims, END, policies)
         table = model.predict(claims, grain="month")
         assert table["ibnr_count"].iloc[-2:].sum() == pytest.approx(0, abs=1e-6)
-        assert table["ibnr_count"].sum() == pytest.approx(10 * waiting(60)[:-61].sum(), rel=0.1)
+        assert table["ibnr_count"].sum() == pytest.approx(40 * waiting(60)[:-61].sum(), rel=0.06)
 
 
-@pytest.mark.parametrize("network", [None, mr.Network(epochs=3)])
-def test_the_frequency_regression_recovers_the_simulator(portfolio, known, new_model, network):
-    model = new_model(severity=None, network=None, frequency_network=network)
-    model.set_params(features=["region", "claim_type"])
+def test_the_frequency_regression_recovers_the_simulator(portfolio, known, new_model):
+    model = new_model(severity=None, network=None).set_params(features=["region", "claim_type"])
     model.fit(known, portfolio.valuation, portfolio.policies)
-    (factor,) = model.frequency_["factor"][1:]
-    assert abs(np.log(factor)) == pytest.approx(0.3, abs=0.1)
-    count = model.forecast(known, paths=1000).totals()["ibnr_count"]
-    assert count == pytest.approx(portfolio.expected()["ibnr_count"].sum(), rel=0.25)
+    effect = model.frequency_.iloc[1]
+    assert effect["term"] == "region=rural"
+    assert effect["factor"] == pytest.approx(np.exp(-0.3), abs=2.5 * effect["std_error"])
+    claims = known["region"].value_counts()
+    assert effect["std_error"] / effect["factor"] == pytest.approx((1 / claims).sum() ** 0.5)
+
+
+@pytest.mark.parametrize(("effect", "body"), [("straight", "linear"), ("curved", "network")])
+def test_a_frequency_network_must_beat_the_linear_fit(effect, body):
+    random, age = np.random.default_rng(0), np.linspace(-1, 1, 4000)
+    policies = pd.DataFrame({"policy_id": range(4000), "age": age, "start_date": "2023-01-01"})
+    policy = np.repeat(
+        range(4000), random.poisson(np.exp(age if effect == "straight" else -3 * age**2))
+    )
+    days = pd.Timestamp("2023-01-01") + pd.to_timedelta(random.integers(365, size=len(policy)), "D")
+    claims = pd.DataFrame({"policy_id": policy, "accident_date": days})
+    claims["report_date"] = days + pd.to_timedelta(random.geometric(0.1, len(days)), "D")
+    model = mr.ReserveModel(["age"], **PLAIN, frequency_network=mr.Network(epochs=15))
+    model.fit(claims, END, policies.assign(end_date="2023-12-31"))
+    assert model.parts_["frequency"].body_name == body
 
 
 def test_slow_claims_cost_more_and_zeros_cost_nothing(steady):
@@ -112,12 +126,34 @@ def test_a_limit_censors_and_caps(steady):
     assert price == pytest.approx(1000 * -np.expm1(-1.5), rel=0.04)
 
 
+def test_no_simulated_amount_exceeds_its_limit_when_prices_rise(steady):
+    claims = steady(rate=0.5, mean_delay=5)
+    prices = 1.6 ** ((claims["accident_date"] - END).dt.days / 365)
+    amounts = prices * np.random.default_rng(3).gamma(4, 500, len(claims))
+    claims["amount"] = amounts.clip(upper=1500)
+    model = mr.ReserveModel(**PLAIN, severity="gamma", limit=1500).fit(claims, END)
+    forecast = model.forecast(claims, paths=4000)
+    paths, totals = forecast.paths, forecast.totals()
+    assert (paths["ibnr_amount"] <= 1500 * paths["ibnr_count"] + 1e-6).all()
+    assert paths["ibnr_amount"].mean() == pytest.approx(totals["ibnr_amount"], rel=0.05)
+
+
+def test_rows_with_counts_give_what_their_claims_do(steady):
+    claims = steady(rate=30, mean_delay=3)
+    rows = claims.value_counts().reset_index()
+    counted = totals(mr.read_claims(rows, count="count"))
+    assert (
+        len(rows) < len(claims) / 2 and counted["reported"] == (claims["report_date"] <= END).sum()
+    )
+    assert counted["ibnr_count"] == pytest.approx(totals(claims)["ibnr_count"], rel=1e-4)
+
+
 def test_a_heavy_tail_and_missing_amounts_are_warned_of(steady):
     claims = steady(rate=1)
     claims["amount"] = 1000 * np.random.default_rng(4).pareto(0.8, len(claims))
     claims.loc[:9, "amount"] = np.nan
-    notes = " ".join(mr.ReserveModel(**PLAIN).fit(claims, END).warnings_)
-    assert "heavy tail" in notes and "no amount (10 of" in notes
+    notes = " ".join(mr.ReserveModel(**PLAIN, severity="pareto").fit(claims, END).warnings_)
+    assert "heavy tail" in notes and "drives the cost" in notes and "no amount (10 of" in notes
 
 
 @pytest.mark.parametrize("expected", [3.0, 400.0])
