@@ -67,5 +67,5 @@ def test_only_known_costs_are_scored_and_segments_add_up(known):
 def test_a_variant_s_warnings_are_passed_on(steady):
     claims = steady(rate=np.where(np.arange(1095) < 640, 5.0, 25.0))
     model = mr.ReserveModel(family="exponential", network=None)
-    with pytest.warns(mr.MicroreserveWarning, match="At 2022-12-31, uniform intensity: The month"):
+    with pytest.warns(mr.MicroreserveWarning, match="At 2022-12-31, uniform intensity: The quar"):
         mr.backtest(model, claims, ["2022-12-31"])

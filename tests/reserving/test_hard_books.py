@@ -77,7 +77,7 @@ def test_a_cut_file_gives_the_whole_file_s_delays(steady):
     claims = mr.read_claims(claims, reported_since="2023-07-01")
     model = mr.ReserveModel(family="exponential", network=None).fit(claims, END)
     assert model.parts_["delay"](claims.frame).mean.item() == pytest.approx(60, rel=0.05)
-    assert model.forecast(claims).expected()["ibnr_count"].item() == pytest.approx(1190, rel=0.08)
+    assert holds(model.forecast(claims, paths=2000).totals(0.99), 20 * 59.5)
 
 
 def test_only_a_history_too_short_is_warned_of():
@@ -107,12 +107,12 @@ def test_three_months_get_no_yearly_chain_ladder():
 
 @pytest.mark.parametrize("day", ["2023-12-14", "2023-12-16", "2023-12-31"])
 def test_reports_in_monthly_batches(steady, day):
-    claims = steady(rate=8, mean_delay=15)
+    claims = steady(rate=30, mean_delay=8)
     batch = (claims["report_date"] - pd.Timedelta(days=15)).dt.to_period("M") + 1
     batched = np.arange(len(claims)) % 10 < 7
     claims.loc[batched, "report_date"] = batch.dt.to_timestamp() + pd.Timedelta(days=14)
     forecast, came = forecast_of(claims, pd.Timestamp(day))
-    assert forecast.expected()["ibnr_count"].item() == pytest.approx(came, rel=0.2)
+    assert forecast.expected()["ibnr_count"].item() == pytest.approx(came, rel=0.12)
 
 
 def test_a_storm_three_weeks_ago(steady):

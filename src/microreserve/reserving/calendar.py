@@ -2,7 +2,7 @@
 
 The claims of accident day t and delay d are taken to number
 
-    accidents(t) * chance(d) * rhythm(t + d) * pace(t + d),
+    accidents(t) * chance(d) * pace(t + d) * (1 + strength(d) * (rhythm(t + d) - 1)),
 
 and the factors are fitted in turn until each margin agrees. An effect is 1 unless the claims show
 it beyond chance, and is then drawn towards 1 by credibility.
@@ -15,6 +15,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter1d
+from scipy.special import xlogy
 from scipy.stats import chi2
 
 from microreserve.data.calendar import public_holidays, weekends
@@ -22,7 +23,7 @@ from microreserve.reserving import priors
 from microreserve.reserving.snapshot import Snapshot
 
 _AHEAD = 800  # days after the valuation for which the calendar is written out
-_ROUNDS = 12
+_ROUNDS, _STRENGTHS = 12, 100
 _AFTER_HOLIDAY, _HOLIDAY = 7, 8  # kinds of day, after the seven weekdays
 
 # The level of an effect on each day, and which look at that level the day belongs to.
@@ -43,19 +44,21 @@ def widening(end: float, ratio: float, widest: float = np.inf) -> np.ndarray:
 class Calendar:
     """Factors for each tick from the first accident on; all are 1 past their end.
 
-    `rhythm` moves reports among nearby days: weekdays, holidays and monthly batches. `pace` is the
-    speed of each week of the year, and what a slow week holds back comes later. `accidents` is the
-    like rhythm of the accidents themselves.
+    `rhythm` moves reports among nearby days: weekdays, holidays and monthly batches. Its `strength`
+    is by delay, since the claims that wait for a batch are the slower ones. `pace` is the speed of
+    each week of the year, and what a slow week holds back comes later. `accidents` is the like
+    rhythm of the accidents themselves.
     """
 
     rhythm: np.ndarray
+    strength: np.ndarray
     pace: np.ndarray
     accidents: np.ndarray
 
     @classmethod
     def steady(cls, span: int) -> Self:
         """No calendar."""
-        return cls(np.ones(span), np.ones(span), np.ones(span))
+        return cls(np.ones(span), np.ones(1), np.ones(span), np.ones(span))
 
     @classmethod
     def fit(cls, snapshot: Snapshot, country: str | None) -> Self:
@@ -69,33 +72,48 @@ class Calendar:
         accident, delay = snapshot.accident[used] - start, snapshot.delay[used]
         counts, edges = snapshot.counts[used], widening(longest, priors.BLOCK_RATIO)
         band = np.searchsorted(edges, np.arange(longest), "right") - 1
-        occurred, reported = (np.bincount(x, counts, span) for x in (accident, accident + delay))
+        occurred = np.bincount(accident, counts, span)
         delayed = np.bincount(band[delay], counts, len(edges) - 1) + priors.STRAY_CLAIMS
 
         effects = _effects(pd.date_range(snapshot.start, periods=snapshot.span + _AHEAD), country)
         effects = {name: x for name, x in effects.items() if span > _SHOWN_FROM[name]}
         by_report, by_accident = _Factors(effects, start, span), _Factors(effects, start, span)
-        chance, in_file = (
-            delayed / np.diff(edges),
-            np.arange(start, snapshot.span) >= snapshot.since,
-        )
+        report = np.arange(span)[:, None] + np.arange(longest)
+        in_file = (report < span) & (report >= snapshot.since - start)
+        report, chance = np.minimum(report, span - 1), delayed / np.diff(edges)
+
+        def by_band(cells: np.ndarray) -> np.ndarray:
+            """Sums [report days, bands] of cells [accident days, delays]."""
+            places = (report * len(chance) + band).ravel()
+            return np.bincount(places, cells.ravel(), span * len(chance)).reshape(span, -1)
+
+        actual = np.zeros((span, len(chance)))
+        np.add.at(actual, (np.minimum(accident + delay, span - 1), band[delay]), counts)
+        strength, window = np.ones(len(chance)), priors.ACCIDENT_WINDOW
+        pace = rhythm = np.ones(snapshot.span + _AHEAD)
         for _ in range(_ROUNDS):
             chance /= chance[band].sum()
-            booked = np.append(by_report.past * in_file, np.zeros(longest - 1))
-            seen = np.correlate(booked, chance[band], "valid")
+            steady = chance[band] * pace[start:][report] * in_file
+            seen = (steady * (1 + strength[band] * (rhythm[start:][report] - 1))).sum(1)
             due = seen * by_accident.past
-            by_accident.refit(occurred, due * _trend(occurred, due, priors.ACCIDENT_WINDOW))
-            usual = by_accident.past * _trend(
-                occurred, seen * by_accident.past, priors.ACCIDENT_WINDOW
-            )
+            by_accident.refit(occurred, due * _trend(occurred, due, window))
+            usual = by_accident.past * _trend(occurred, seen * by_accident.past, window)
             # Each day has its own accidents, but leans on its neighbours by half a claim.
-            rate = usual * (occurred + 0.5) / (usual * seen + 0.5)
-            exposed = np.bincount(band, np.correlate(booked, rate, "valid"))
-            chance = delayed / (exposed + priors.STRAY_CLAIMS / chance)
-            due = np.convolve(rate, chance[band])[:span] * booked[:span]
-            by_report.refit(reported, due * _trend(reported, due, priors.REPORT_WINDOW))
-        pace = by_report.factors.get("week of year", np.ones(snapshot.span + _AHEAD))
-        return cls(by_report.product / pace, pace, by_accident.product[: snapshot.span])
+            due = by_band((usual * (occurred + 0.5) / (usual * seen + 0.5))[:, None] * steady)
+            booked = due * (1 + strength * (rhythm[start:][:span, None] - 1))
+            missed = delayed / (booked.sum(0) + priors.STRAY_CLAIMS)
+            chance, booked = chance * missed, booked @ missed
+            by_report.refit(
+                actual.sum(1), booked * _trend(actual.sum(1), booked, priors.REPORT_WINDOW)
+            )
+            pace = by_report.factors.get("week of year", pace)
+            rhythm = by_report.product / pace
+            strength = _strength(actual, due, rhythm[start:][:span], rhythm.min())
+        return cls(rhythm, strength[band], pace, by_accident.product[: snapshot.span])
+
+    def strength_at(self, delays: np.ndarray) -> np.ndarray:
+        """How strongly the reports of these delays follow the rhythm."""
+        return np.interp(delays, np.arange(len(self.strength)), self.strength)
 
     @cached_property
     def booking(self) -> np.ndarray:
@@ -153,6 +171,18 @@ class _Factors:
             found = _credible(actual, due, levels[self.days], looks[self.days], levels.max() + 1)
             self.factors[name] = found[levels] / found[levels[self.days]].mean()
             due = due * self.factors[name][self.days]
+
+
+def _strength(actual: np.ndarray, due: np.ndarray, rhythm: np.ndarray, least: float) -> np.ndarray:
+    """For each band, the likeliest strength of the rhythm. The claims are [report days, bands]."""
+    if least > 1 - 1e-9:
+        return np.ones(actual.shape[1])
+    # At the strongest, the quietest day keeps a twentieth of its reports.
+    tried = np.append(np.linspace(0, min((1 - least / 20) / (1 - least), 3), _STRENGTHS), 1)
+    factors = 1 + tried[:, None] * (rhythm - 1)
+    likelihood = np.log(factors) @ actual - xlogy(actual.sum(0), factors @ due)
+    prior = ((tried - 1) / priors.RHYTHM_STRENGTH) ** 2 / 2
+    return tried[(likelihood - prior[:, None]).argmax(0)]
 
 
 def _trend(actual: np.ndarray, due: np.ndarray, days: float) -> np.ndarray:

@@ -40,6 +40,7 @@ CALENDAR_DAYS = 2200  # days looked at: six years show a season, and older habit
 MONTHLY_FROM, SEASON_FROM = 85, 550  # days of history that show a month thrice and a year 1.5 times
 CALENDAR_LEVEL = 0.01  # chance of taking noise for a rhythm
 CALENDAR_FREEDOM = 4  # of Student's t for its size: most days are ordinary and a few far from it
+RHYTHM_STRENGTH = 0.3  # by which the reports of one delay may follow the rhythm more than others
 ACCIDENT_WINDOW, REPORT_WINDOW = 10, 30  # days over which a change is a trend and no rhythm
 
 # --- The triangle in which accidents are counted ------------------------------------------------

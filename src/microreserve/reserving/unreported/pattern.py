@@ -70,6 +70,7 @@ class Pattern:
             chances.new_tensor(np.diff(elapsed(factors, ends)) / np.diff(bands))
             for factors in (calendar.pace, calendar.rhythm)
         )
+        rhythm = 1 + chances.new_tensor(_strengths(calendar, bands)) * (rhythm - 1)
         hazard = torch.log1p(chances[:, :-1] / tail_sums(chances)[:, 1:])[:, None]
         spent = hazard * pace[:, :-1]
         waiting = (-pad(spent.cumsum(-1), (1, 0))).exp()
@@ -87,9 +88,10 @@ class Pattern:
         accident = np.arange(self.span)[:, None]
         age = ((np.asarray(ticks, float) - accident) / self.stretch).clip(0, self.bands[-1])
         band = np.searchsorted(self.bands[1:-1], age, "right")
+        calendar, strength = self.calendar, _strengths(self.calendar, self.bands)[band]
         start, now, end = (
-            elapsed(self.calendar.booking, accident + x)
-            for x in (self.bands[band], age, self.bands[band + 1])
+            strength * elapsed(calendar.booking, x) + (1 - strength) * elapsed(calendar.pace, x)
+            for x in (accident + self.bands[band], accident + age, accident + self.bands[band + 1])
         )
         index = torch.tensor(band, device=self.chances.device)
         left, steep = (
@@ -122,3 +124,7 @@ class Pattern:
 
     def _unreleased(self, ticks: np.ndarray) -> np.ndarray:
         return (1 - (np.asarray(ticks, float) - self.span) / self.release).clip(0, 1)
+
+
+def _strengths(calendar: Calendar, bands: np.ndarray) -> np.ndarray:
+    return calendar.strength_at((bands[:-1] + bands[1:] - 1) / 2)
