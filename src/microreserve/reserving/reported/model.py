@@ -113,9 +113,10 @@ class ReportedModel:
             for x in (then, now)
         )
         before, after = by_wait.sum(1), by_wait_now.sum(1)
-        shares = timing.within_wait(histories, calendar, past[done], wait[done], edges)
         ages = then[LOG_AGE].to_numpy(), now[LOG_AGE].to_numpy()
         balance = Balance.fit(histories, (past, today), (before, after), ages, since)
+        by_wait *= balance.at(ages[0])[:, None]
+        shares = timing.within_wait(histories, calendar, past[done], wait[done], edges)
         estimates = np.bincount(today.claim, after * balance.at(ages[1]), len(ledger.claims))
         means = _numpy(paying.mean(then[done], wait[done]))
         return cls(

@@ -14,7 +14,8 @@ from microreserve.reserving.reported.calendar import Calendar
 from microreserve.reserving.reported.histories import Histories, Reviews
 from microreserve.reserving.reported.smoothing import hats
 
-_ROUNDS = 3  # of scaling the columns and then the rows; more would chase noise
+_WITHIN_A_RUN = np.array([-3, -1, 1, 3]) / 8  # a loss run's payments are spread about its middle
+_ROUNDS = 10  # of scaling the columns and then the rows; more would chase noise
 _FIRST_AGES = 17  # in the first two bands, which for a loss run are whole years
 
 
@@ -43,15 +44,15 @@ def within_wait(
     paid = histories.running(calendar.real(histories).clip(0))
     row_at, start = histories.finder(calendar.working(histories.when)), calendar.working(closed.day)
     paying = np.flatnonzero(paid[closed.end] > paid[closed.row])
-    shares = np.tril(np.ones((len(edges) - 1,) * 2)).T
+    shares = np.triu(np.ones((len(edges) - 1,) * 2))
+    spread = np.zeros(1) if histories.runs is None else histories.step * _WITHIN_A_RUN
     for band, middle in enumerate(middles(edges)):
         apart = np.abs(np.log(wait[paying] / middle))
         inside = (wait[paying] > edges[band]) & (wait[paying] <= edges[band + 1])
         near = paying[np.argsort(apart, kind="stable")[: max(priors.SIMILAR_WAITS, inside.sum())]]
-        rows = row_at(
-            closed.claim[near], start[near] + wait[near] * edges[1 : band + 1, None] / middle
-        )
-        by_edge = paid[np.vstack([rows, closed.end[near]])] - paid[closed.row[near]]
+        since = (wait[near] * edges[1 : band + 1, None] / middle + spread[:, None, None]).clip(0)
+        rows = np.minimum(row_at(closed.claim[near], start[near] + since), closed.end[near])
+        by_edge = np.vstack([paid[rows].mean(0), paid[closed.end[near]]]) - paid[closed.row[near]]
         totals = by_edge @ closed.weight[near]
         shares[band, : band + 1] = totals / totals[-1]
     return np.diff(shares, prepend=0)
@@ -74,16 +75,16 @@ def balanced(
     over the reviews that are old enough to have seen it, and no claim's total changes. So claims
     that are still open, which `within_wait` cannot use, have their say on the long waits.
     """
-    paid = histories.running(calendar.real(histories).clip(0))
+    paid = histories.running(calendar.real(histories))
     times = calendar.working(past.day)[:, None] + edges
     rows = histories.finder(calendar.working(histories.when))(past.claim[:, None], times)
     today = calendar.working(np.array([histories.valuation + 1]))
     seen = past.weight[:, None] * (times[:, 1:] <= today)
-    actual = (seen * np.diff(paid[np.minimum(rows, past.end[:, None])])).sum(0)
+    actual = (seen * np.diff(paid[np.minimum(rows, past.end[:, None])])).sum(0).clip(0)
     by_closing, credible = expected.T @ seen, priors.CREDIBLE_BAND * actual.sum()
     for _ in range(_ROUNDS):
         due = (by_closing * shares).sum(0)
-        shares = shares * (actual + credible) / (due * actual.sum() / due.sum() + credible)
+        shares = shares * (actual + credible) / (due + credible)
         shares /= shares.sum(1, keepdims=True)
     return shares
 
