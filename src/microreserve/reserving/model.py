@@ -184,9 +184,7 @@ class ReserveModel(Estimator):
             raise unknown("part", part, ["delay", "severity"])
         if self.severity is None or (paid := model._amounts(snapshot)) is None:
             raise InputError("The severity needs a family, and claims with amounts.")
-        table = paid.table(
-            self._family(self.severity), model.encoder_.names, priors.BALANCE_ROWS, seed
-        )
+        table = paid.table(self._family(self.severity), model.encoder_.names, True, seed)
         return ConditionalLaw.prepare(*table, network=self.severity_network, **given)
 
     def _export(

@@ -18,7 +18,7 @@ from torch import Tensor
 from microreserve.data.features import Encoder
 from microreserve.distributions import Observations
 from microreserve.errors import FitError, setting
-from microreserve.families import Family
+from microreserve.families import Family, TGLRMoE
 from microreserve.families.point_masses import find_pile_ups, with_point_masses
 from microreserve.nn import ConditionalLaw, Network
 from microreserve.reserving import priors
@@ -93,11 +93,14 @@ class Amounts:
         chosen = np.random.default_rng(seed).choice(quick, most - len(slow), replace=False)
         return np.sort(np.append(chosen, slow))
 
-    def table(self, family: Family, features: Sequence[str], most: int, seed: int) -> Any:
+    def table(self, family: Family, features: Sequence[str], network: bool, seed: int) -> Any:
         """The family, rows, observations and features of the law's fit, on the CPU.
 
         An amount that equals its limit is censored there.
         """
+        if network and isinstance(family, TGLRMoE) and family.components is None:
+            family = replace(family, components=priors.NETWORK_EXPERTS)
+        most = priors.BALANCE_ROWS if network else priors.SEVERITY_ROWS
         snapshot, rows = self.snapshot, self.rows[self.thinned(most, seed)]
         frame = self.scales.delayed(snapshot.frame.iloc[rows], snapshot.delay[rows])
         given = amounts.each(frame, snapshot.counts[rows])
@@ -122,8 +125,7 @@ class Amounts:
         device: str,
     ) -> ConditionalLaw:
         """The constant or the linear law by AIC, or a network if it wins on held-out claims."""
-        most = priors.BALANCE_ROWS if network else priors.SEVERITY_ROWS
-        family, frame, seen, names = self.table(family, features, most, seed)
+        family, frame, seen, names = self.table(family, features, network is not None, seed)
         fitting: dict[str, Any] = {"network": network, "criterion": "aic", "seed": seed}
         fitting["min_count"] = None if network else self.min_count
         return ConditionalLaw.fit(family, frame, seen.to(device), names, **fitting)
@@ -189,7 +191,7 @@ class BalancedSeverity:
             limited_mean(self.law, scales, snapshot.frame.iloc[rows], snapshot.delay[rows], most)
             for most in (scales.largest, priors.TIMES_LARGEST * scales.largest)
         )
-        notes = [] if self.law.converged else ["The fit of the amounts did not converge."]
+        notes = [] if self.law.estimate.converged else ["The fit of the amounts did not converge."]
         if (added := float(beyond.sum() / within.sum()) - 1) > priors.TAIL_NOTED:
             notes.append(
                 "The amounts have a heavy tail: what the fit puts above the largest seen, "
