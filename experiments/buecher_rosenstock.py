@@ -1,101 +1,108 @@
-"""The simulation study of Buecher and Rosenstock (2022), section 5.
+"""The simulation study of Buecher and Rosenstock (2022), section 5, from the two shipped sweeps.
 
 python experiments/buecher_rosenstock.py [--quick] [--jobs N] [--seeds N] [--network-seeds N]
 """
 
 import argparse
-from dataclasses import replace
-from pathlib import Path
+import warnings
 
 import numpy as np
-import yaml
+import pandas as pd
 from common import markdown, results, with_error
-from portfolios import PAPER, SEEDS, Case, score
+from sweeps import sweep, without
 
 import microreserve as mr
 from microreserve.report.style import new_figure
 
-CONFIG = Path(__file__).parents[1] / "configs" / "paper_network.yaml"
-# The paper tells its fits the true form of the delay.
-FAMILY = mr.families.BDEGP(atoms=1, components=3, threshold=1095, bandwidth=182.5, link="softplus")
-TABLE_1 = {
-    "paper's network": {},
-    "relu": {"activation": "relu"},
-    "hidden 10": {"hidden": (10,)},
-    "hidden 10,5": {"hidden": (10, 5)},
-    "hidden 15,10,5": {"hidden": (15, 10, 5)},
-    "zero start": {"warm_start": "zero"},
-    "Glorot start": {"warm_start": "glorot"},
-    "cold start": {"warm_start": "cold"},
-}
-SHOWN = ["true model", "yearly CL", "yearly CL by type", "global", "paper's network", "default"]
+FIRST_SEED = 100  # none from here on was used in designing the model
+LAYERS = ["hidden 10", "hidden 10,5", "hidden 15,10,5"]
+STARTS = ["zero start", "Glorot start", "cold start"]
+METHODS = {"global": "Global", "paper": "Paper's network", "default": "Our default"}
+LADDERS = {"global": "Yearly CL", "paper": "CL by type"}  # the variants whose runs give them
 
 
-def eq_19(network):
-    """The paper's predictor, with periods of a year."""
-    return mr.ReserveModel(family=FAMILY, severity=None, network=network, intensity="uniform")
+def by_scenario(runs):
+    """The mean error of each method."""
+    runs = runs.rename(columns={"simulate.scenario": "scenario"})
+
+    def column(variant, figure):
+        return runs[runs["variant"] == variant].groupby("scenario")[figure].agg(with_error)
+
+    table = {"True model": column("global", "truth.least_rmse")}
+    table |= {name: column(key, "truth.chain_ladder_rmse") for key, name in LADDERS.items()}
+    table |= {name: column(key, "truth.rmse") for key, name in METHODS.items()}
+    return pd.DataFrame(table)
 
 
-def by_scenario(rows, error):
-    """The mean error of the main methods."""
-    shown = rows[rows["method"].isin(SHOWN)].groupby(["scenario", "method"], sort=False)[error]
-    table = shown.agg(with_error).unstack()
-    return table.loc[rows["scenario"].unique(), [name for name in SHOWN if name in table]]
+def views(run, claims):
+    """A baseline run's errors, and Chain Ladder's by claim type, for each type and each grain."""
+    portfolio = mr.simulate("baseline", claims=claims, seed=run["seed"])
+    known = portfolio.claims[portfolio.claims["report_date"] <= portfolio.valuation]
+    forecast = mr.load(run["folder"] / "model.ckpt").forecast(known, paths=1000)
+    truth, errors = portfolio.expected(by=["claim_type"]), {}
+    for grain in ("year", "quarter", "month"):
+        origins = truth["accident_date"].dt.to_period(grain[0].upper()).dt.start_time
+        true = truth.groupby([origins.rename("origin"), "claim_type"])["ibnr_count"].sum()
+        table = forecast.table(["claim_type"], grain).join(true.rename("true"), true.index.names)
+        kinds = dict(list(table.groupby("claim_type"))) if grain == "year" else {}
+        for view, rows in (kinds | {f"by {grain}": table}).items():
+            sums = rows.groupby("origin")[["ibnr_count", "chain_ladder_count", "true"]].sum()
+            squares = sums.sub(sums["true"], axis=0) ** 2
+            errors[view] = np.sqrt(squares.mean() + sums["true"].mean())
+    names = {"ibnr_count": METHODS[run["variant"]], "chain_ladder_count": "CL by type and grain"}
+    return pd.DataFrame(errors).rename(names | {"true": "True model"}).rename_axis("method")
 
 
-def loss_curves(rows, path):
+def loss_curves(runs, path):
     """The validation loss of each start, over the lowest reached on the same portfolio."""
     figure, axes = new_figure(height=3.0)
-    rows = rows.dropna(subset="losses")
-    lowest = rows["losses"].map(min).groupby(rows["seed"]).transform("min")
-    for method in ("paper's network", "zero start", "Glorot start", "cold start"):
-        mine = rows["method"] == method
-        curves = [np.minimum.accumulate(x) for x in rows["losses"][mine]]
+    for name in ("paper", *STARTS):
+        mine = runs[runs["variant"] == name]
+        curves = [np.minimum.accumulate(x) for x in mine["losses"] - mine["lowest"]]
         if curves:
             padded = [np.pad(x, (0, max(map(len, curves)) - len(x)), "edge") for x in curves]
-            excess = (np.stack(padded) - lowest[mine].to_numpy()[:, None]).mean(0)
-            axes.plot(1 + np.arange(len(excess)), excess, label=method)
-    axes.set(xlabel="Epoch", ylabel="Validation loss above the lowest", yscale="log")
+            axes.plot(1 + np.arange(len(padded[0])), np.mean(padded, 0), label=name)
+    axes.set(xlabel="Epoch", ylabel="Validation loss above the lowest")
+    axes.set_yscale("symlog", linthresh=1e-3)
     axes.legend()
     figure.savefig(path, dpi=80)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--quick", action="store_true", help="one small portfolio, two epochs")
     parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--network-seeds", type=int, default=5, help="for the table of networks")
     given = parser.parse_args()
-    options = {"quick": given.quick, "jobs": given.jobs}
-    # One start, stopped sooner, where the paper takes the best of 100.
-    settings = yaml.safe_load(CONFIG.read_text())["network"] | {"restarts": 1, "patience": 8}
-    paper, default, variants = mr.Network(**settings), mr.ReserveModel(), TABLE_1
-    cases = [Case(name, 20_000, seed) for seed in SEEDS[: given.seeds] for name in PAPER]
-    if given.quick:
-        paper, default = replace(paper, epochs=2), mr.ReserveModel(network=None, severity=None)
-        cases, variants = [Case("baseline", 600, 0)], {"cold start": TABLE_1["cold start"]}
+    warnings.simplefilter("ignore", mr.MicroreserveWarning)
+    folder, claims = results("buecher_rosenstock", given.quick), 600 if given.quick else 20_000
 
-    models = {"global": eq_19(None), "paper's network": eq_19(paper), "default": default}
-    rows = score(cases, models, **options)
-    markdown("To ultimate, by accident year", by_scenario(rows, "ultimate year all"))
-    markdown("The next year, by accident year", by_scenario(rows, "next year all"))
-    views = ["year material", "year injury", "year all", "quarter all", "month all"]
-    steady = rows[rows["scenario"] == "baseline"].groupby("method", sort=False)
-    table = steady[[f"ultimate {view}" for view in views]].agg(with_error)
-    markdown("The baseline, by claim type and by grain", table)
+    def run(name, seeds, quick):
+        changes = {"grid.seed": list(range(FIRST_SEED, FIRST_SEED + (1 if given.quick else seeds)))}
+        changes |= {"simulate.claims": claims} | (quick if given.quick else {})
+        # In one folder, the two sweeps share their portfolios.
+        return sweep(f"buecher_rosenstock_{name}.yaml", folder, changes, given.jobs)
 
-    cases = [case for case in cases if case.scenario == "baseline"][: given.network_seeds]
-    models = {name: eq_19(replace(paper, **change)) for name, change in variants.items()}
-    rows = score(cases, models, **options).dropna(subset="losses")
-    rows["loss"] = rows["losses"].map(min)
-    rows["loss"] = 1000 * (rows["loss"] - rows.groupby("seed")["loss"].transform("min"))
-    rows["epochs"] = rows["losses"].map(len)
-    table = rows.groupby("method", sort=False)[["ultimate year all", "loss", "epochs"]]
-    markdown(
-        "Networks on the baseline; the loss in thousandths over the lowest", table.agg(with_error)
-    )
-    loss_curves(rows, results("portfolios", given.quick) / "warm-starts.png")
+    quick = {"grid.simulate.scenario": ["baseline"], **without("paper", "default")}
+    runs = run("scenarios", given.seeds, quick)
+    markdown("To ultimate, by accident year", by_scenario(runs))
+    steady = runs[runs["simulate.scenario"] == "baseline"].to_dict("records")
+    errors = pd.concat([views(each, claims).assign(seed=each["seed"]) for each in steady])
+    errors = errors.groupby(["method", "seed"]).first().groupby("method")
+    markdown("The baseline, by claim type and by grain", errors.agg(with_error))
+
+    quick = {"base.network.epochs": 2, **without("relu", *LAYERS, *STARTS)}
+    runs = run("table_1", given.network_seeds, quick)
+    runs["losses"] = [
+        pd.read_csv(x / "training.csv")["val_loss"].to_numpy() for x in runs["folder"]
+    ]
+    runs["lowest"] = runs.groupby("seed")["validation_loss"].transform("min")
+    runs["loss"] = 1000 * (runs["validation_loss"] - runs["lowest"])
+    runs["epochs"] = runs["losses"].map(len)
+    table = runs.groupby("variant")[["truth.rmse", "loss", "epochs"]].agg(with_error)
+    markdown("Networks on the baseline; the loss in thousandths over the lowest", table)
+    loss_curves(runs, folder / "warm-starts.png")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Fung, Badescu and Lin (2021), section 5, on portfolios simulated from their appendix C.
 
-python experiments/fung.py [--quick]
+python experiments/fung.py [--quick] [--seeds N]
 
 The truth is their AIC model: tables C.1 (amounts), C.3 (delays) and C.5 (frequency). Finished
 parts are kept in experiments/results/fung, so a stopped run resumes.
@@ -12,11 +12,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
 from common import kept, results
 from scipy import special, stats
+from sweeps import sweep, without
 
 import microreserve as mr
+from microreserve.distributions import Observations
 from microreserve.families import TGLRMoE
+from microreserve.families.linear import linear_outputs
 from microreserve.report.style import GREY, new_figure
 
 TABLES = pd.read_csv(Path(__file__).with_name("fung_tables.csv"), comment="#", index_col=[0, 1])
@@ -86,19 +90,47 @@ def true_log_likelihood(claims):
     return np.log(density) + (power - 1) * np.log1p(claims["amount"])
 
 
-def severities(book, seed, most):
-    """The paper's table 2, with a score on the claims of another portfolio."""
+def severities(book, seed, most, folder):
+    """The paper's table 2 for each number of experts, from the shipped sweeps.
+
+    `short` is how far the log-likelihood of another portfolio's claims is below the truth's.
+    """
     claims, new = accidents(book, seed).query("report_date <= @VALUATION"), accidents(book, 1000)
-    families = {name: name for name in ("gamma", "lognormal", "pareto")}
-    families |= {
-        f"tg-lrmoe, {x}": TGLRMoE(criterion=x, max_components=most) for x in ("aic", "bic")
-    }
-    for name, family in families.items():
-        model = mr.Regression(family, [*FEATURES, "log_delay"]).fit(claims, "amount")
-        tests = zip(["ks", "chi", "ad"], model.goodness_of_fit(claims)["p_value"], strict=True)
-        figures = {"model": name, "rows": len(claims), "g": max(len(model.components_), 1)}
-        figures |= {"aic": model.aic_, "bic": model.bic_, **dict(tests)}
+    claims.to_csv(table := folder / f"claims {seed}.csv", index=False)
+    changes = {"simulate": None, "base.table": table, "base.features": [*FEATURES, "log_delay"]}
+    counts = {"grid.family.components": list(range(1, most + 1)) if most > 2 else [most]}
+    sweeps = [sweep("fung_experts.yaml", folder / f"experts {seed}", changes | counts)]
+    if most > 2:
+        changes |= {
+            "base.dispersion_features": [],
+            **without("eig", "eln", "egig", "inverse-gaussian"),
+        }
+        sweeps.append(sweep("tzougas_karlis_families.yaml", folder / f"rivals {seed}", changes))
+    runs = pd.concat(sweeps)
+    for run in runs.to_dict("records"):
+        model = mr.load(run["folder"] / "model.ckpt")
+        tests = pd.read_csv(run["folder"] / "goodness_of_fit.csv")["p_value"]
+        figures = {"model": f"{model.family_.name} {max(len(model.components_), 1):2}"}
+        figures |= {name: run[name] - runs[name].min() for name in ("aic", "bic")}
+        figures |= dict(zip(["ks", "chi", "ad"], tests, strict=True))
         yield figures | {"short": true_log_likelihood(new).mean() - model.score(new)}
+
+
+def priors(book, seed, most):
+    """The slopes' prior for each standard deviation of a number, and for its range as in 5.3.1."""
+    claims, new = accidents(book, seed).query("report_date <= @VALUATION"), accidents(book, 1000)
+    x, numbers = design(claims)[:, 1:], [0, 1, -1]
+    for name, spread in {"deviation": x.std(0), "range": np.ptp(x, axis=0)}.items():
+        scale = np.ones(x.shape[1])
+        scale[numbers] = spread[numbers]
+        ours, theirs = (
+            {"features": torch.tensor((design(each)[:, 1:] - x.mean(0)) / scale)}
+            for each in (claims, new)
+        )
+        fit = TGLRMoE(min(most, 4)).fit_linear(Observations.of(claims["amount"]), ours)
+        law = fit.family.distribution(linear_outputs(fit.family.outputs, fit.coefficients, theirs))
+        short = true_log_likelihood(new) - law.log_prob(new["amount"].to_numpy()).numpy()
+        yield {"model": name, "short": short.mean()}
 
 
 def delays(book, seed, most):
@@ -135,23 +167,29 @@ def reserves(book, seed, most, unreported, criteria):
     realised, reported = claims["amount"][late].sum(), claims[~late]
     counts = random.poisson(unreported.groupby("seed").size().mean(), 10_000)
     paths = compound(counts, unreported["amount"].to_numpy(), random)
-    yield {"model": "the truth", "count": counts.mean(), **risk(paths, realised)}
+    truth = {"model": "the truth", "count": counts.mean(), "delay": unreported["delay"].mean()}
+    yield truth | risk(paths, realised)
     known = mr.read_claims(reported[["policy_id", "accident_date", "report_date", "amount"]])
     for criterion in criteria:
         settings = {"criterion": criterion, "max_components": most}
         families = {"family": TGLRMoE(power=1.0, **settings), "severity": TGLRMoE(**settings)}
-        for name, features in {"features": FEATURES, "delay only": []}.items():
-            network = mr.Network(epochs=200 if most > 2 else 1) if features else None
-            model = mr.ReserveModel(features, network=network, seed=seed, **families)
-            model.fit(known, VALUATION, book)
-            paths = model.forecast(known, VALUATION, book, paths=10_000).paths
-            count = {"count": paths["ibnr_count"].mean()}
-            yield {"model": f"{name}, {criterion}", **count, **risk(paths["ibnr_amount"], realised)}
-        # The reserve model always lets the delay move the amount; the paper's plain model does not.
-        pooled = mr.Regression(families["severity"], seed=seed).fit(reported, "amount")
-        amounts = pooled.distribution(reported[:1]).icdf(random.random((20_000, 1)))
-        totals = compound(paths["ibnr_count"], amounts.numpy().ravel(), random)
-        yield {"model": f"nothing, {criterion}", **count, **risk(totals, realised)}
+        network = mr.Network(epochs=200 if most > 2 else 1)
+        models = {
+            "features": mr.ReserveModel(FEATURES, network=network),
+            "delay only": mr.ReserveModel(network=None),
+            "nothing": mr.ReserveModel(network=None, cost_by_delay=False),
+        }
+        for name, model in models.items():
+            model.set_params(seed=seed, **families).fit(known, VALUATION, book)
+            forecast = model.forecast(known, VALUATION, book, paths=10_000)
+            figures = {"model": f"{name}, {criterion}", "count": forecast.totals()["ibnr_count"]}
+            profile = forecast.profile().query("feature == 'age'")
+            figures["delay"] = (
+                np.average(profile["mean_delay_unreported"], weights=profile["ibnr_count"])
+                if len(profile)
+                else np.nan
+            )
+            yield figures | risk(forecast.paths["ibnr_amount"], realised)
 
 
 def plot(table, path):
@@ -165,18 +203,19 @@ def plot(table, path):
     figure.savefig(path, dpi=80)
 
 
-def main(quick):
+def main(quick, seeds):
     warnings.simplefilter("ignore", mr.MicroreserveWarning)
     folder = results("fung", quick)
-    size, seeds, most, pool = (6000, 1, 2, 20) if quick else (199_730, 6, 10, 200)
+    size, seeds, most, pool = (6000, 1, 2, 20) if quick else (199_730, seeds, 10, 200)
     book = contracts(size)
     every = (accidents(book, 2000 + seed).assign(seed=seed) for seed in range(pool))
     unreported = pd.concat(each.query("report_date > @VALUATION") for each in every)
-    parts = {severities: (), delays: (), reserves: (unreported, ("aic", "bic")[quick:])}
+    parts = {severities: (folder,), priors: (), delays: ()}
+    parts[reserves] = (unreported, ("aic", "bic")[quick:])
     for part, more in parts.items():
         paths = [folder / f"{part.__name__} {seed}.csv" for seed in range(seeds)]
         table = pd.concat(kept(x, part, book, seed, most, *more) for seed, x in enumerate(paths))
-        found = table.groupby("model", sort=False).agg(["mean", "sem"]).T
+        found = table.groupby("model", sort=part is severities).agg(["mean", "sem"])
         print(f"\n{part.__name__}\n", found.round(4).to_string(), flush=True)
     plot(table, folder / "reserves.png")
 
@@ -184,4 +223,5 @@ def main(quick):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one portfolio of 6,000 contracts")
-    main(parser.parse_args().quick)
+    parser.add_argument("--seeds", type=int, default=6, help="the number of portfolios")
+    main(**vars(parser.parse_args()))
