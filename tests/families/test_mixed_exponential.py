@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from microreserve.distributions import Observations
 from microreserve.errors import InputError
-from microreserve.families import get_family
+from microreserve.families import get_family, mixed_exponential
 from microreserve.families.linear import LinearLikelihood
 from microreserve.fitters.newton import newton
 
@@ -113,3 +113,16 @@ def test_the_floor_of_the_pareto_dispersion():
     assert get_family("pareto", dispersion_floor=2).distribution(outputs).tail_index == 3
     with pytest.raises(InputError, match="dispersion_floor"):
         get_family("pareto", dispersion_floor=-1)
+
+
+def test_an_em_that_runs_off_does_not_strand_the_polish(monkeypatch):
+    likelihood, _ = simulate("egig", 300, hidden=False)
+    family, seen = likelihood.family, likelihood.seen
+    expected, run_em = family.fit_global(seen).log_likelihood, mixed_exponential.run_em
+
+    def running_off(step, start, accelerate=True, **settings):
+        ascent = run_em(step, start, accelerate=accelerate, **settings)
+        return ascent.mapped(lambda point: point - 200 * accelerate * torch.eye(3)[1])
+
+    monkeypatch.setattr(mixed_exponential, "run_em", running_off)
+    assert family.fit_global(seen).log_likelihood == pytest.approx(expected, abs=1e-3)

@@ -20,6 +20,10 @@ from microreserve.fitters.ascent import Ascent
 from microreserve.fitters.em import run_em
 from microreserve.fitters.newton import newton, newton_step
 
+# A move of a coefficient this large means that the EM's jumps have followed a ridge to a boundary,
+# from which Newton's method cannot come back. It then starts from two plain steps instead.
+_RUN_OFF = 15.0
+
 
 class MixedExponential(EMFamily, RegularFamily):
     """Y = mean Z E, where E is a unit exponential and the mixing variable Z has mean 1."""
@@ -61,6 +65,8 @@ class MixedExponential(EMFamily, RegularFamily):
         if self.fitter == "em":
             return self.finish(likelihood, self.em(likelihood, point, tolerance=1e-5))
         near = self.em(likelihood, point, tolerance=1.0 if designs else 0.05, iterations=20)
+        if (near.point - point).abs().max() > _RUN_OFF:
+            near = self.em(likelihood, point, iterations=2, accelerate=False)
         polish = newton(likelihood.objective, near.point, likelihood.derivatives)
         return self.finish(likelihood, near.then(polish))
 
