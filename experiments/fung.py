@@ -177,7 +177,7 @@ def reserves(book, seed, most, unreported, criteria):
         models = {
             "features": mr.ReserveModel(FEATURES, network=network),
             "delay only": mr.ReserveModel(network=None),
-            "nothing": mr.ReserveModel(network=None, cost_by_delay=False),
+            "nothing": mr.ReserveModel(network=None, pooled_cost=True),
         }
         for name, model in models.items():
             model.set_params(seed=seed, **families).fit(known, VALUATION, book)

@@ -43,6 +43,7 @@ class Reserving(BaseConfig):
     network: Settings = network_section()
     severity_network: Settings = Field({})  # with any key set, a network for the amounts
     frequency_network: Settings = Field({})  # with any key set, a network for the policies
+    pooled_cost: bool = False
     intensity: Literal["fitted", "uniform"] = "fitted"
     period: int = Field(365, ge=1)
 
@@ -53,6 +54,7 @@ class Reserving(BaseConfig):
         sections = {key: getattr(self, key) for key in ("severity_network", "frequency_network")}
         networks: dict[str, Any] = {key: make_network(x, key) for key, x in sections.items() if x}
         plain = {
+            "pooled_cost",
             "fitter",
             "intensity",
             "period",

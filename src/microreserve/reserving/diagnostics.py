@@ -88,7 +88,7 @@ def _amounts(severity: BalancedSeverity, snapshot: Snapshot) -> dict[str, pd.Dat
     rows = rows[:: len(rows) // _ROWS + 1]
     frame, delays = snapshot.frame.iloc[rows].reset_index(drop=True), snapshot.delay[rows]
     time, limits = (
-        severity.period.share(snapshot, snapshot.accident[rows]),
+        severity.scales.time(severity.period, snapshot, snapshot.accident[rows]),
         severity.scales.limits(frame),
     )
     paid = np.minimum(amounts.each(frame, snapshot.counts[rows]), limits)

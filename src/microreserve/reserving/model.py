@@ -67,6 +67,8 @@ class ReserveModel(Estimator):
         severity_network: Moves the amounts with the features and the delay; None is linear.
         frequency_network: Moves a policy's claims with its features; None is linear.
         reported_network: Moves the settlement and the outstanding amount; None is linear.
+        pooled_cost: One law of cost for all claims, whatever their features, delay and accident
+            date: Fung's reserve without covariates, for comparison only.
         fitter: "em" fits the delay and the amounts by the papers' EM alone.
         intensity: "uniform" is Buecher and Rosenstock's eq. 19, with periods of `period` days.
         country: Whose weekends and public holidays hold reports back, such as "US" or "DE-BY".
@@ -102,6 +104,7 @@ class ReserveModel(Estimator):
         severity_network: Network | None = None,
         frequency_network: Network | None = None,
         reported_network: Network | None = None,
+        pooled_cost: bool = False,
         fitter: Literal["auto", "em"] = "auto",
         intensity: Literal["fitted", "uniform"] = "fitted",
         period: int = 365,
@@ -114,6 +117,7 @@ class ReserveModel(Estimator):
         self.features, self.family, self.severity, self.fitter = features, family, severity, fitter
         self.network, self.severity_network = network, severity_network
         self.frequency_network, self.cover_ends = frequency_network, cover_ends
+        self.pooled_cost = pooled_cost
         self.intensity, self.period, self.country, self.limit = intensity, period, country, limit
         self.settlement, self.outstanding = settlement, outstanding
         self.reported_network, self.seed, self.device = reported_network, seed, device
@@ -184,7 +188,7 @@ class ReserveModel(Estimator):
             raise unknown("part", part, ["delay", "severity"])
         if self.severity is None or (paid := model._amounts(snapshot)) is None:
             raise InputError("The severity needs a family, and claims with amounts.")
-        table = paid.table(self._family(self.severity), model.encoder_.names, True, seed)
+        table = paid.table(self._family(self.severity), model._cost_features, True, seed)
         return ConditionalLaw.prepare(*table, network=self.severity_network, **given)
 
     def _export(
@@ -255,6 +259,10 @@ class ReserveModel(Estimator):
             )
         return law
 
+    @property
+    def _cost_features(self) -> list[str]:
+        return [] if self.pooled_cost else self.encoder_.names
+
     def _amounts(self, snapshot: Snapshot) -> Amounts | None:
         """The amounts that can be fitted, if there are enough."""
         if "amount" not in snapshot.frame:
@@ -265,7 +273,7 @@ class ReserveModel(Estimator):
             self._warn(f"No cost is given: {paid} amounts are above 0, and it takes {fewest}.")
             return None
         rows, notes = amounts.usable(snapshot)
-        given = Amounts.of(snapshot, rows, amounts.limit_of(snapshot, self.limit))
+        given = Amounts.of(snapshot, rows, amounts.limit_of(snapshot, self.limit), self.pooled_cost)
         for note in notes + amounts.large_claim_note(snapshot, rows, given.paid):
             self._warn(note)
         return given
@@ -276,7 +284,7 @@ class ReserveModel(Estimator):
         """The severity of the snapshot's amounts: the given `law`, or a fitted one, in balance."""
         if self.severity is None or (paid := self._amounts(snapshot)) is None:
             return None
-        names, network, seed = self.encoder_.names, self.severity_network, int(self.seed)
+        names, network, seed = self._cost_features, self.severity_network, int(self.seed)
         if law is None:
             law = paid.fit_law(self._family(self.severity), names, network, seed, self.device)
         severity = BalancedSeverity.fit(law, paid, names, seed)

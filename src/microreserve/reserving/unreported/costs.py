@@ -35,7 +35,7 @@ class Costs:
     ) -> None:
         self.severity, self.snapshot, self.mix = severity, snapshot, mix
         scales, balance = severity.scales, severity.balance
-        self._time = severity.period.share(snapshot, np.arange(snapshot.span))
+        self._time = scales.time(severity.period, snapshot, np.arange(snapshot.span))
         self._due = mix.total(pending)  # [stretches, bands]
         self._delays = np.sqrt((bands[:-1] + 1) * bands[1:]) - 1  # the middle of each band
         steps = np.linspace(0, 1, priors.PRICED_DELAYS)

@@ -51,9 +51,13 @@ class Scales:
     large_chance: float
     load: float
 
+    def time(self, period: FittedPeriod, snapshot: Snapshot, ticks: np.ndarray) -> np.ndarray:
+        """How far through the period each accident is; 0 if the cost is pooled."""
+        return period.share(snapshot, ticks) * (self.longest > 0)
+
     def slowness(self, delays: np.ndarray) -> np.ndarray:
-        """The log delay, from 0 to 1."""
-        return np.log1p(np.minimum(delays, self.longest)) / np.log1p(self.longest)
+        """The log delay, from 0 to 1; 0 if the cost is pooled, for which `longest` is 0."""
+        return np.log1p(np.minimum(delays, self.longest)) / np.log1p(max(self.longest, 1))
 
     def delayed(self, frame: pd.DataFrame, delays: np.ndarray) -> pd.DataFrame:
         """The rows that the law takes, for claims reported after these delays."""
@@ -74,10 +78,11 @@ class Amounts:
     scales: Scales
 
     @classmethod
-    def of(cls, snapshot: Snapshot, rows: np.ndarray, limit: amounts.Limit) -> Self:
+    def of(cls, snapshot: Snapshot, rows: np.ndarray, limit: amounts.Limit, pooled: bool) -> Self:
         given, counts = amounts.each(snapshot.frame, snapshot.counts)[rows], snapshot.counts[rows]
         paid = np.minimum(given, amounts.limits(snapshot.frame, limit)[rows])
-        unit, longest = float(np.median(given[given > 0])), max(int(snapshot.delay[rows].max()), 1)
+        unit = float(np.median(given[given > 0]))
+        longest = 0 if pooled else max(int(snapshot.delay[rows].max()), 1)
         cap = min(amounts.large_claim_threshold(paid, counts), priors.TIMES_LARGEST * given.max())
         large = (paid[paid > cap] / unit).tolist()
         load = counts @ paid / (counts @ paid.clip(max=cap))
@@ -152,7 +157,7 @@ class BalancedSeverity:
             mean = limited_mean(law, scales, frame, delays, scales.cap)
         counts, paid = map(mean.new_tensor, (snapshot.counts[rows], given.paid[few].clip(max=cap)))
         least = max(priors.AMOUNTS_A_LEVEL, round(priors.SHARE_A_LEVEL * len(rows)))
-        places = scales.slowness(delays), period.share(snapshot, snapshot.accident[rows])
+        places = scales.slowness(delays), scales.time(period, snapshot, snapshot.accident[rows])
         encoder = Encoder.fit(frame, features, least)
         balance = Balance.fit(encoder, frame, *places, counts * paid, counts * mean)
         return cls(law, scales, balance.times(scales.load), period)
