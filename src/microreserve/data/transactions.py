@@ -9,7 +9,7 @@ import pandas as pd
 from microreserve.data.balances import Histories, in_order
 from microreserve.data.claims import Column
 from microreserve.data.files.columns import counted, matching, quoted
-from microreserve.data.files.dates import Dates, parse_dates, possible
+from microreserve.data.files.dates import Dates, possible
 from microreserve.data.files.grid import Grid, Source, read_grid
 from microreserve.data.files.resolution import period_bounds
 from microreserve.data.records import (
@@ -109,8 +109,7 @@ def read_transactions(
     form: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
     grid = read_grid(source, expect=[claim_id, date], **form)
     columns = _columns(grid, named)
-    dates = parse_dates([grid.frame[columns["date"]]], date_format, grid.place)
-    grid.notes += dates.notes
+    dates = grid.dates(columns["date"], date_format=date_format)
     ids, days = identifiers(grid.frame[columns["claim_id"]]), _last_days(dates)
 
     sieve = Sieve(len(ids), grid.place)
@@ -135,7 +134,7 @@ def read_transactions(
     frame = pd.DataFrame({"claim_id": ids.array[rows], "date": timestamps(days[rows])})
     frame = frame.assign(**histories.amounts(amounts, named_paid=paid is not None))
     if "close" in columns:
-        closed = parse_dates([grid.frame[columns["close"]]], date_format, grid.place, dates.order)
+        closed = grid.dates(columns["close"], date_format=date_format, order=dates.order)
         ends = _last_days(closed)
         real = possible(ends) & ~np.isin(ends, placeholders(ends))
         frame["close_date"] = timestamps(np.where(real, ends, np.datetime64("NaT"))[rows])
