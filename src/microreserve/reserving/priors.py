@@ -107,7 +107,6 @@ USUAL_MISS = 0.1  # mean of the exponential prior on the log error that the mode
 TIMES_LARGEST = 10  # no claim is taken to exceed this many times the largest seen
 SEVERITY_ROWS, BALANCE_ROWS = 10_000, 100_000  # rows that fix a law's shape, and its mean
 AMOUNTS_A_LEVEL, SHARE_A_LEVEL = 30, 0.025  # rows, and share of them, that a level needs of its own
-ORDINARY_AMOUNT = 10  # times the mean paid claim of its kind: no more of one counts towards prices
 NETWORK_EXPERTS = 3  # of a TG-LRMoE under a network, which has nothing to move with one
 LEAST_AMOUNT_NOISE = 0.01  # of the mean: amounts that are all alike still leave this doubt
 BALANCE = {  # usual sizes in the log of the mean amount

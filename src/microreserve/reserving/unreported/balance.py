@@ -5,9 +5,7 @@ A law fitted by likelihood describes the typical claim, and can miss the mean. T
     log factor = features + their drift + a curve in the delay + the accident date's price level,
 
 fitted so that the fitted and the actual cost agree in each of these directions. Every term but the
-level is 0 unless the amounts show it, so what the law has right stays as it is. The terms that move
-over time are fitted first, to amounts cut off at an ordinary size: a few large claims in the last
-months are no rise in prices.
+level is 0 unless the amounts show it, so what the law has right stays as it is.
 """
 
 from collections.abc import Mapping
@@ -28,7 +26,6 @@ from microreserve.reserving import priors
 _TIME_KNOTS = np.append(np.linspace(0, 1, 17), [1.1, 1.25, 1.5, 2])
 _DELAY_KNOTS = np.linspace(0, 1, 13)
 _WAVES = np.arange(1, 4)  # half-waves over the fitted period, in which a feature's effect drifts
-_DATED = ("feature drift", "price trend", "price walk")
 
 
 def _walk(place: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -80,30 +77,24 @@ class Balance:
         """A Poisson regression of each row's `paid` cost, with the law's `expected` as offset."""
         balance = cls(encoder, paid[:0], paid[:0])
         terms = balance._feature_terms(frame, time) | _delay_terms(slowness) | _price_terms(time)
+        variations, start = {}, 0
+        for name, columns in terms.items():
+            size, usual = columns.shape[1], priors.BALANCE[name]
+            place, start = slice(start, start + size), start + size
+            variations[name] = Variation(place, torch.eye(size).to(paid), usual, name != "level")
         level = paid.sum() / expected.sum()
-        expected, columns = level * expected, balance._tensor(terms)
         # The claims to come are the slow ones, so those decide how noisy the amounts are.
         weight = paid.new_tensor(pd.Series(slowness).rank().to_numpy() ** 2)
-        names = np.concatenate([[name] * x.shape[1] for name, x in terms.items()])
-        dated = torch.tensor(np.isin(names, _DATED), device=paid.device)
-
-        ordinary = torch.minimum(
-            paid, priors.ORDINARY_AMOUNT * expected / (paid > 0).double().mean()
+        squares = weight @ (paid - level * expected) ** 2 / (weight @ (level * expected))
+        dispersion = torch.maximum(squares, priors.LEAST_AMOUNT_NOISE**2 * paid.mean())
+        found = smooth(
+            paid / dispersion,
+            (level * expected / dispersion).log(),
+            Columns(paid.new_tensor(np.hstack(list(terms.values())))),
+            Prior(variations),
+            counts=False,
         )
-        scaled = expected * ordinary.sum() / paid.sum()
-        mean, root = _regressed(ordinary, scaled, columns, names, weight)
-        over_time = (columns[:, dated] @ mean[dated]).exp()
-        rest = ~dated.cpu().numpy()
-        mean[~dated], other = _regressed(
-            paid, expected * over_time, columns[:, ~dated], names[rest], weight
-        )
-        # Doubt in the course over time is about its average, which the second fit has in its level.
-        root[:, ~dated] = 0
-        root[:, -_price_size()] = -root @ (paid @ columns) / paid.sum()
-        root = torch.cat(
-            [root, root.new_zeros(len(other), len(mean)).masked_scatter(~dated, other)]
-        )
-        return cls(encoder, mean, root).times(float(level))
+        return cls(encoder, found.mode, found.root()).times(float(level))
 
     def times(self, factor: float) -> Self:
         """With the level multiplied by a factor."""
@@ -154,24 +145,6 @@ class Balance:
     def from_state(cls, state: Mapping[str, Any]) -> Self:
         """The inverse of `state`."""
         return cls(Encoder.from_state(state["encoder"]), state["mean"], state["root"])
-
-
-def _regressed(
-    paid: Tensor, expected: Tensor, columns: Tensor, names: np.ndarray, weight: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The coefficients of columns that belong to these terms, and a root of their covariance."""
-    variations = {}
-    for name in dict.fromkeys(names.tolist()):
-        first, last = np.flatnonzero(names == name)[[0, -1]]
-        alike = torch.eye(last + 1 - first).to(paid)
-        variations[name] = Variation(
-            slice(first, last + 1), alike, priors.BALANCE[name], name != "level"
-        )
-    squares = weight @ (paid - expected) ** 2 / (weight @ expected)
-    dispersion = torch.maximum(squares, priors.LEAST_AMOUNT_NOISE**2 * paid.mean())
-    offset, prior = (expected / dispersion).log(), Prior(variations)
-    found = smooth(paid / dispersion, offset, Columns(columns), prior, counts=False)
-    return found.mode, found.root()
 
 
 def _price_size() -> int:
