@@ -1,5 +1,6 @@
 """The command line: options from each command's config, and errors as one message."""
 
+import gc
 import logging
 import signal
 import sys
@@ -20,6 +21,10 @@ from microreserve.cli.sections import make_limits
 from microreserve.cli.settings import Settings, merged, read_assignment, read_settings
 from microreserve.errors import InputError, command_wording
 from microreserve.text import printable
+
+# Imports make millions of lasting objects, and at Python's 700 the search for cycles among them
+# takes a tenth of a run.
+_OBJECTS_A_COLLECTION = 200_000
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -142,7 +147,8 @@ def _run(name: str, file: str | None, options: Settings, assignments: list[str])
 @contextmanager
 def _plainly(debug: bool) -> Iterator[None]:
     """No library noise and no traceback; a request to end the process is taken as Ctrl-C is."""
-    handler = signal.signal(signal.SIGTERM, _terminate)
+    handler, usual = signal.signal(signal.SIGTERM, _terminate), gc.get_threshold()
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
     try:
         with warnings.catch_warnings(), command_wording():
             if not debug:
@@ -158,6 +164,7 @@ def _plainly(debug: bool) -> Iterator[None]:
             traceback.print_exc()
         _stop(f"Error: {explain(error)}", 2 if isinstance(error, InputError) else 1)
     finally:
+        gc.set_threshold(*usual)
         logging.disable(logging.NOTSET)
         signal.signal(signal.SIGTERM, handler)
 

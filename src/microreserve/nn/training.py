@@ -29,7 +29,9 @@ from microreserve.progress import progress
 # Of more rows than these, an epoch takes a fresh sample, and its check a fixed one. A network this
 # small settles long before it has passed over millions of rows a dozen times.
 _EPOCH_ROWS, _CHECKED_ROWS = 250_000, 130_000
-_LEAST_GAIN = 1e-4  # in the held-out loss, for an epoch to count as progress
+# For an epoch to count as progress: its gain in the held-out loss, and the share that is of all the
+# gain since the first epoch. The last hundredth would take half of the time.
+_LEAST_GAIN, _LEAST_SHARE = 1e-4, 0.01
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,8 @@ class _KeepBest(lightning.Callback):
             name: float(trainer.callback_metrics[name]) for name in ("train_loss", "val_loss")
         }
         self.losses.append({"epoch": trainer.current_epoch + 1, **losses})
-        self.waited = 0 if losses["val_loss"] < self.lowest - _LEAST_GAIN else self.waited + 1
+        least = max(_LEAST_GAIN, _LEAST_SHARE * (self.losses[0]["val_loss"] - self.lowest))
+        self.waited = 0 if losses["val_loss"] < self.lowest - least else self.waited + 1
         if losses["val_loss"] < self.lowest or not self.weights:
             self.lowest, self.weights = losses["val_loss"], copy.deepcopy(module.state_dict())
         trainer.should_stop = self.waited >= self.patience

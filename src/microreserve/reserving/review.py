@@ -120,9 +120,12 @@ def in_file(unreported: Unreported) -> Tensor:
 def surprise(unreported: Unreported, horizon: int | None) -> list[str]:
     """A sentence if Chain Ladder's count is outside our 90% range."""
     snapshot = unreported.snapshot
-    steps, counts = difference(unreported, horizon), total_paths(unreported, _PATHS, cost=False)
-    low, high = (float(quantile(counts["count"][None], end)[0]) for end in (0.05, 0.95))
+    steps = difference(unreported, horizon)
     theirs, ours = steps["total"].iloc[[0, -1]]
+    if abs(theirs - ours) < np.sqrt(ours):  # within chance alone, so the range is not needed
+        return []
+    counts = total_paths(unreported, _PATHS, cost=False)
+    low, high = (float(quantile(counts["count"][None], end)[0]) for end in (0.05, 0.95))
     if low - 0.5 <= theirs <= high + 0.5:  # outcomes are whole claims
         return []
     parts = steps.set_index("step")["claims"][1:]
