@@ -7,6 +7,7 @@ The error is the sum of the accident years' absolute errors, over what was paid 
 """
 
 import argparse
+import itertools
 import resource
 import time
 import warnings
@@ -34,15 +35,15 @@ METHODS = {
     "chain_ladder_paid": "Paid CL",
     "chain_ladder_incurred": "Incurred CL",
 }
-SEEDS, SEEDS_WITHOUT = 15, 10  # with case reserves and without: 105 books test the range
+FIRST_SEED = 1000  # smaller ones served to choose the method
 SMALL = {"family": "gamma", "severity": "gamma", "network": None}
 
 
-def score(model, claims, moves, valuation, horizon=None):
+def score(model, claims, moves, valuation, horizon=None, paths=2000):
     """Each method's error and total, and our range, all over what was paid later."""
     valuation, started = pd.Timestamp(valuation), time.process_time()
     model.fit(claims, valuation, transactions=moves)
-    forecast = model.forecast(claims, valuation, transactions=moves, horizon=horizon)
+    forecast = model.forecast(claims, valuation, transactions=moves, horizon=horizon, paths=paths)
     table, totals = forecast.table(year_end=valuation.month), forecast.totals()
     seconds = time.process_time() - started
 
@@ -61,11 +62,11 @@ def score(model, claims, moves, valuation, horizon=None):
     return [found | {"years_held": years.mean(), "inflation": totals["inflation"]}]
 
 
-def simulated(scenario, seed, case_reserves, claims, settings):
+def simulated(scenario, seed, case_reserves, claims, settings, paths=2000):
     book = mr.simulate(scenario, claims=claims, seed=seed)
     moves = book.transactions if case_reserves else book.transactions.drop(columns="case_reserve")
     model = mr.ReserveModel(["claim_type"], **settings)
-    found = score(model, book.claims, moves, book.valuation)[0]
+    found = score(model, book.claims, moves, book.valuation, paths=paths)[0]
     return [{"scenario": scenario, "seed": seed, "case_reserves": case_reserves} | found]
 
 
@@ -86,20 +87,11 @@ def errors(found):
 def scenarios(folder, options):
     settings, names = (SMALL, SCENARIOS[:1]) if options.quick else ({}, SCENARIOS)
     claims, seeds = (1000, 1) if options.quick else (options.claims, options.seeds)
+    # Scenarios that share a seed share their claims, so each book has a seed of its own.
+    books = enumerate(itertools.product(range(seeds), names, (True, False)), FIRST_SEED)
     found = pd.concat(
-        kept(
-            folder / f"{name}-{claims}-{seed}-{case}.csv",
-            simulated,
-            name,
-            seed,
-            case,
-            claims,
-            settings,
-        )
-        for seed in range(options.first_seed, options.first_seed + seeds)
-        for name in names
-        for case in (True, False)
-        if case or seed - options.first_seed < SEEDS_WITHOUT
+        kept(folder / f"{name}-{claims}-{seed}.csv", simulated, name, seed, case, claims, settings)
+        for seed, (_, name, case) in books
     )
     for case, books in found.groupby("case_reserves"):
         table = books.groupby("scenario", sort=False).apply(errors)
@@ -117,19 +109,16 @@ def in_turn(found):
     return pd.DataFrame(table | {"Held": held.map({True: "yes", False: "no"})})
 
 
-def splice_book(number, valuation, settings):
+def splice_book(number):
     files = (public_data(f"data/splice/{x}_{number}.csv.gz") for x in ("claims", "transactions"))
-    return score(mr.ReserveModel(**settings), *files, valuation)
+    return score(mr.ReserveModel(), *files, "2009-12-31")
 
 
 def splice(folder, _):
-    for valuation in ("2009-12-31", "2007-12-31"):
-        found = pd.concat(
-            kept(folder / f"splice-{n}-{valuation}.csv", splice_book, n, valuation, {})
-            for n in range(1, 6)
-        ).set_axis(pd.RangeIndex(1, 6, name="Book"))
-        markdown(f"SPLICE at {valuation}: the error (and the total)", in_turn(found))
-        print("\nMean errors:", found.filter(like="_error").mean().round(3).to_dict())
+    found = pd.concat(kept(folder / f"splice-{n}.csv", splice_book, n) for n in range(1, 6))
+    found.index = pd.RangeIndex(1, 6, name="Book")
+    markdown("SPLICE: the error (and the total)", in_turn(found))
+    print("\nMean errors:", found.filter(like="_error").mean().round(3).to_dict())
 
 
 def gabrielli_wuthrich():
@@ -236,7 +225,7 @@ def families(folder, options):
 
 
 def timed(claims):
-    found = simulated("steady", 0, True, claims, {})[0]
+    found = simulated("steady", 0, True, claims, {}, paths=50_000)[0]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return [{"Claims": claims, "CPU seconds": found["seconds"], "Peak GB": peak}]
 
@@ -253,9 +242,8 @@ def main():
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=", ".join(studies))
-    parser.add_argument("--claims", type=int, default=10_000)
-    parser.add_argument("--seeds", type=int, default=SEEDS)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--claims", type=int, default=5000)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     with warnings.catch_warnings(action="ignore", category=mr.MicroreserveWarning):
