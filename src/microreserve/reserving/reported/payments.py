@@ -111,9 +111,9 @@ class Payments:
         return timing.from_report(self.histories, model.calendar, to_come, model.edges)
 
     def current(self) -> "Payments":
-        """The same from the laws' weights as they are now, with the timing held."""
+        """The same from the laws' weights as they are now, with the timing and classes held."""
         fresh = Payments(self.model, self.histories)
-        vars(fresh).update(states=self.states, from_report=self.from_report)
+        vars(fresh).update(states=self.states, classes=self.classes, from_report=self.from_report)
         return fresh
 
     def ultimates(self) -> np.ndarray:
