@@ -65,7 +65,8 @@ def test_the_ranges_hold_what_was_paid_gross_discounted_and_net(book, totals):
         assert totals[f"{name}_low"] < outcome < totals[f"{name}_high"]
         assert totals[name] == pytest.approx(outcome, rel=0.25)
     ratio = totals["reserve_discounted"] / totals["reserve"]
-    assert ratio == pytest.approx(came["reserve_discounted"] / came["reserve"], abs=0.02)
+    # The outcome's own mean term has a standard deviation of 0.4 years, which is 0.015 here.
+    assert ratio == pytest.approx(came["reserve_discounted"] / came["reserve"], abs=0.04)
     assert totals["paid"] == pytest.approx(paid.sum(), abs=0.005)
     assert totals["inflation"] == pytest.approx(0.06, abs=0.035)
 
@@ -246,8 +247,10 @@ def test_an_old_model_on_newer_data_keeps_its_prices_and_pace(book):
     )
     then, now = (old.forecast(book.claims, day, **given) for day in ("2023-12-31", DATE))
     pd.testing.assert_frame_equal(then.calendar(), now.calendar())
-    before, after = (x.means(pd.DatetimeIndex(["2000-01-01", "2024-01-01"])) for x in (then, now))
-    assert after["ultimate"][0] - before["ultimate"][0] == pytest.approx(
-        0, abs=0.15 * before["reserve"][0]
+    totals = now.totals(0.99)
+    assert (
+        totals["reserve_low"]
+        < book.transactions.query("date > @DATE")["paid"].sum()
+        < totals["reserve_high"]
     )
-    assert np.isfinite(now.open_claims()["rbns_amount"]).all()
+    assert totals["inflation"] == then.totals()["inflation"]
