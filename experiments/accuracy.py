@@ -38,7 +38,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--others", nargs="+", default=OTHERS, choices=OTHERS)
     given = parser.parse_args()
     seeds, network = SEEDS[: given.seeds], mr.Network()
@@ -56,17 +56,15 @@ def main():
         studies, network = {"Small books": [Case("baseline", 300, 0)]}, mr.Network(epochs=1)
     models, scored = {"default": mr.ReserveModel(network=network)}, []
     for title, cases in studies.items():
-        horizons = (365, None) if cases[0].scenario in PAPER and cases[0].claims > 2000 else (365,)
-        rows = score(cases, models, quick=given.quick, jobs=given.jobs, horizons=horizons)
+        rows = score(cases, models, quick=given.quick, jobs=given.jobs, horizons=(365,))
         markdown(title, errors(rows, "claims" if title == "Small books" else "scenario"))
         scored.append(rows[rows["method"] == "default"].assign(study=title))
     ours = pd.concat(scored)
     table = pd.concat([ours, ours.assign(study="All")]).groupby("study", sort=False).apply(ranges)
     markdown("Next-year totals, in per cent", table)
-    if "ultimate amount ratio" in ours:
-        for name in ("count", "amount"):
-            bias = with_error(100 * (ours[f"ultimate {name} ratio"].dropna() - 1))
-            print(f"Bias of the {name} to ultimate, on the paper's scenarios: {bias}%")
+    for name in ("count", "amount"):
+        bias = with_error(100 * (ours[f"ultimate {name} ratio"] - 1))
+        print(f"Bias of the {name} to ultimate: {bias}%")
 
 
 if __name__ == "__main__":

@@ -98,6 +98,8 @@ class Scorer:
                 if horizon:
                     held = totals[f"{key}_low"] <= outcomes[name] <= totals[f"{key}_high"]
                     row[f"{name} held"] = float(held)
+                    ever = forecast.unreported.between([forecast.snapshot.span, np.inf])[name].sum()
+                    row[f"ultimate {name} ratio"] = float(ever) / self.truth[None][key].sum()
         return row
 
 
