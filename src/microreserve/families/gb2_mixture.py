@@ -31,8 +31,8 @@ _SHAPE_SPREAD, _INTERCEPT_SPREAD, _SLOPE_SPREAD = 1.5, 3.0, 1.0
 class GB2Mixture(Family):
     """Groups with fixed shares, each a GB2 law with its own shapes and regression for the mean.
 
-    Groups are in the order of their intercepts, the lowest first. `starts`, at most 5, is how many
-    ways of splitting the claims are tried.
+    There are `components` groups, in the order of their intercepts, the lowest first. `starts`, at
+    most 5, is how many ways of splitting the claims are tried.
 
     >>> from microreserve.distributions import Observations
     >>> fit = GB2Mixture(starts=1).fit_global(Observations.of([80.0, 95.0, 900.0, 1500.0]))

@@ -238,7 +238,7 @@ def _without_masses(outputs: Tensors) -> dict[str, Tensor]:
 
 
 def find_pile_ups(seen: Observations, *, share: float = 0.02, most: int = 8) -> tuple[float, ...]:
-    """Exact values, other than 0, that repeat far more often than those around them.
+    """Up to `most` exact values of `seen`, other than 0, that repeat far more than those nearby.
 
     A pile-up has at least `share` of the weight, ten rows, and five times the median weight of
     its twenty nearest values, so that amounts which are merely rounded make none.
@@ -260,7 +260,7 @@ def find_pile_ups(seen: Observations, *, share: float = 0.02, most: int = 8) -> 
 
 
 def with_point_masses(family: Family, seen: Observations, values: Sequence[float] = ()) -> Family:
-    """The family with point masses at `values`, and at 0 if the data have zeros that it refuses.
+    """The `family` with point masses at `values`, and at 0 if `seen` has zeros that it refuses.
 
     >>> from microreserve.distributions import Observations
     >>> from microreserve.families import Gamma

@@ -41,8 +41,8 @@ class TGLRMoE(EMFamily):
     form. With `move_experts`, the features move each expert's location too.
 
     The number of experts is chosen by `criterion`, up to `max_components`, with `starts` starts for
-    each. The three priors are the scales of eq. 4.3's penalty. With `fitter="em"` the ECM runs
-    alone, with no polish by Newton's method.
+    each. `intercept_prior`, `slope_prior` and `expert_prior` are the scales of eq. 4.3's penalty.
+    With `fitter="em"` the ECM runs alone, with no polish by Newton's method.
 
     >>> from microreserve.distributions import Observations
     >>> amounts = [80.0, 90.0, 95.0, 110.0, 900.0, 1100.0, 1200.0, 1500.0]
