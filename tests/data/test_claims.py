@@ -247,3 +247,10 @@ def test_columns_that_happen_to_have_the_default_names_stop_nothing(listing):
     assert len(read_claims(renamed, report="close_date")) == 100
     with pytest.raises(InputError, match="cannot be read as a date"):
         read_claims(rows, close="Close Date")
+
+
+def test_rows_that_are_merged_into_a_claim_count_as_read():
+    rows = pd.DataFrame({"claim_id": list("aabbbc"), "accident_date": "2024-01-05"})
+    with pytest.warns(UserWarning, match="6 rows were read as 3 claims"):
+        claims = read_claims(rows.assign(report_date="2024-02-01"))
+    assert (claims.rows_read, claims.rows_merged, len(claims)) == (6, 3, 3)

@@ -40,6 +40,7 @@ class Claims(Records):
 
     rows_before_since: int = 0  # of either `since`; left out on request, so not in `rows_read`
     reported_since: pd.Timestamp | None = None
+    rows_merged: int = 0  # into an earlier row of the same claim
 
     _roles: ClassVar[dict[str, str]] = {
         "accident": "accident_date",
@@ -57,6 +58,11 @@ class Claims(Records):
         if self.options.get("count"):
             return self.frame["count"].to_numpy()
         return np.ones(len(self), np.int64)
+
+    @property
+    def rows_read(self) -> int:
+        """The rows used, those merged into them, and those set aside."""
+        return super().rows_read + self.rows_merged
 
     def _summary(self) -> str:
         text = f"{counted(int(self.counts.sum()), 'claim')} from {self.name}"
@@ -158,6 +164,7 @@ def read_claims(
         dict(zip(("accident_date", "report_date"), listing.dates.resolution, strict=True)),
         listing.rows_before_since,
         found,
+        listing.rows_merged,
     )
 
 

@@ -9,20 +9,29 @@ from microreserve.errors import InputError, worded
 
 @dataclass(frozen=True)
 class Limits:
-    """The largest job that is accepted, within a `with` block. Each argument is one limit.
+    """The largest job that is accepted, within a `with` block.
+
+    Args:
+        rows, columns: Of one input.
+        file_mb: Of an input or a checkpoint, once unpacked.
+        levels: Of one categorical feature.
+        history_years: From the first accident to the last report.
+        output_rows: Of one table of results.
+        paths: Simulated for one range.
+        config_bytes, config_depth: The size and the nesting of a config.
 
     >>> with Limits(rows=50_000_000):
     ...     in_force().rows
     50000000
     """
 
-    rows: int = 10_000_000  # of one input
-    columns: int = 5_000  # of one input
-    file_mb: int = 2_000  # of an input or a checkpoint, once unpacked
-    levels: int = 50_000  # of one categorical feature
-    history_years: int = 120  # from the first accident to the last report
-    output_rows: int = 1_000_000  # of one table of results
-    paths: int = 10_000_000  # simulated
+    rows: int = 10_000_000
+    columns: int = 5_000
+    file_mb: int = 2_000
+    levels: int = 50_000
+    history_years: int = 120
+    output_rows: int = 1_000_000
+    paths: int = 10_000_000
     config_bytes: int = 100_000
     config_depth: int = 12
 

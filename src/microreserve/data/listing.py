@@ -77,7 +77,7 @@ class Listing:
         self.accidents, self.reports = self.dates.days
         self.counts = np.broadcast_to(np.int64(1), len(grid.frame))
         self.values: dict[str, Any] = {}
-        self.rows_before_since = 0
+        self.rows_before_since = self.rows_merged = 0
 
     def column(self, role: str) -> str | None:
         """The header that serves in a role."""
@@ -233,7 +233,7 @@ class Listing:
                 note += f' Its amount is {how} of "{header}".'
         grid.notes.append(f"{note} If each row is a claim, pass {setting('claim_id', False)}.")
         self.kept = np.zeros_like(self.kept)
-        self.kept[first] = True
+        self.kept[first], self.rows_merged = True, len(rows) - len(first)
 
     def cut_reports(self, given: pd.Timestamp | None) -> pd.Timestamp | None:
         """The date before which the file holds no reports; any that it does hold are left out."""

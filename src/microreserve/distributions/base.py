@@ -45,7 +45,7 @@ class Law(Distribution):
     A subclass gives `log_prob` and `log_tails`, for any value, infinite ones and those outside
     the support included. Parameters broadcast but are not expanded, so one that all rows share
     is worked on once. Where there are atoms, `log_prob` is the mass on one and the density
-    elsewhere.
+    elsewhere. `like` are tensors that together give the batch shape, the dtype and the device.
 
     >>> from microreserve.distributions import Gamma
     >>> round(Gamma(1.0, 100.0).log_between(200.0, math.inf).item(), 9)
@@ -56,7 +56,6 @@ class Law(Distribution):
     has_atoms = False
 
     def __init__(self, like: Sequence[Tensor], validate_args: bool | None = None) -> None:
-        """`like` are tensors that together give the batch shape, the dtype and the device."""
         self._like = like[0]
         shapes = {tensor.shape for tensor in like}
         shape = shapes.pop() if len(shapes) == 1 else torch.Size(np.broadcast_shapes(*shapes))

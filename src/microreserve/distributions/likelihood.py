@@ -49,8 +49,13 @@ class Interval:
 class Observations:
     """Values known to lie in an interval, seen only because they fell in a window, with weights.
 
-    `exposure` is the size of each row, for the families that count: the time at risk of a
-    Poisson count, or the trials of a binomial one.
+    `Observations.of` makes them from plain numbers, and checks them.
+
+    Args:
+        value: The interval in which each value lies; its ends are equal if the value is exact.
+        window: The interval outside which the row would not have been seen.
+        weight: How many rows each stands for.
+        exposure: For the families that count: the time at risk, or the number of trials.
 
     >>> seen = Observations.of([1.5, 4.0], upper=[1.5, float("inf")], window_lower=1.0)
     >>> len(seen)
@@ -185,7 +190,7 @@ def log_mass(law: Law, interval: Interval) -> Tensor:
 
 
 def log_likelihood(law: Law, seen: Observations) -> Tensor:
-    """Weighted log-probability of each value, given that it fell in its window.
+    """Weighted log-probability under `law` of each value `seen`, given that it fell in its window.
 
     >>> from microreserve.distributions import Poisson
     >>> log_likelihood(Poisson(3.0), Observations.of([0.0, 0.0], weight=[1, 2])).tolist()
@@ -196,7 +201,7 @@ def log_likelihood(law: Law, seen: Observations) -> Tensor:
 
 
 def loss(law: Law, seen: Observations) -> Tensor:
-    """The negative log-likelihood for each unit of weight.
+    """The negative log-likelihood under `law` of what was `seen`, for each unit of weight.
 
     >>> from microreserve.distributions import Poisson
     >>> loss(Poisson(3.0), Observations.of([0.0, 0.0], weight=[1, 2])).item()

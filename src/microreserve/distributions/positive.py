@@ -15,7 +15,7 @@ from microreserve.special.transforms import readable
 class PositiveLaw(Law):
     """A subclass gives its formulas for a finite x > 0, and every other value is handled here.
 
-    The density at 0 is its limit where that is finite, and otherwise 0.
+    The density at 0 is its limit where that is finite, and otherwise 0. `like` is as for `Law`.
 
     >>> from microreserve.distributions import LogNormal
     >>> LogNormal(0.0, 1.0).log_prob(-1.0).item()

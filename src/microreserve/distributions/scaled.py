@@ -9,7 +9,7 @@ from microreserve.distributions.base import Law, Number
 
 
 class Scaled(Law):
-    """The law of unit * X, for a continuous X and a plain number above 0.
+    """The law of unit * X, for an X of the continuous law `base` and a plain number above 0.
 
     >>> from microreserve.distributions import Gamma
     >>> Scaled(Gamma(2.0, 3.0), 10.0).mean.item()

@@ -11,7 +11,7 @@ from microreserve.distributions.mixture import draw
 
 
 class Shifted(Law):
-    """The law of X + shift.
+    """The law of X + shift, where X follows `base`.
 
     >>> from microreserve.distributions import Erlang
     >>> Shifted(Erlang(2, 3.0), 0.5).mean.item()

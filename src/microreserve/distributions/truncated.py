@@ -12,7 +12,7 @@ from microreserve.special.transforms import anywhere
 
 
 class Truncated(Law):
-    """The law of X given lower <= X <= upper; an atom on either bound is kept.
+    """The law of X given lower <= X <= upper, where X follows `base`; atoms on a bound are kept.
 
     >>> from microreserve.distributions import Gamma
     >>> round(Truncated(Gamma(1.0, 1.0), lower=3.0).log_sf(5.0).item(), 9)

@@ -42,6 +42,7 @@ class ConditionalLaw(nn.Module):
 
     `law(frame)` is a distribution for each row, differentiable in `law.parameters()`. `body` is
     the module behind it, and `body_name` says whether that is "constant", "linear" or "network".
+    `encoder` turns the rows into its inputs.
 
     `notes` are sentences on what is doubtful, and `converged` is false if the fit or the training
     was cut short. If a network was tried, `history` has its losses by epoch and `gain` its

@@ -38,7 +38,7 @@ def compare(
     scheduler: str | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Fit each model to the same rows, and rank them, the best first.
+    """Fit each of the `models` to the `target` column of `table`, and rank them, the best first.
 
     A model is a family, its name, or a `Regression`. `options` are those of `Regression.fit`, and
     settings of `Regression` for the families. `held_out` is a table, or a share of the rows; with

@@ -112,14 +112,18 @@ class Regression(Estimator):
         whole_days: bool = False,
         strict: bool = False,
     ) -> Self:
-        """Fit to a DataFrame or a file. Each option is a column's name, or one number for all.
+        """Fit to a table. From `upper` to `exposure`, each names a column or is one number for all.
 
-        `target` names a column or, as in scikit-learn, holds the values themselves.
-        The true value lies between `target` and `upper`; or is at least `target`, where that
-        equals `limit` or `censored` is 1. A row was seen only because its value fell in its
-        window, and counts as `weight` rows. `exposure` is a count's time at risk, or its trials.
-        With `whole_days`, a value stands for its day. `strict` refuses a row with a missing or
-        negative value, where the default sets it aside with a warning.
+        Args:
+            table: A DataFrame or a file.
+            target: A column's name or, as in scikit-learn, the values themselves.
+            upper: The true value lies between the target and this.
+            limit, censored: It is at least the target, if that equals the limit or the flag is 1.
+            window_lower, window_upper: The row was seen only because its value fell within these.
+            weight: The row counts as so many.
+            exposure: A count's time at risk, or its trials.
+            whole_days: Each value stands for its whole day.
+            strict: Refuse a row with a missing or negative value, and do not set it aside.
         """
         given = {k: v for k, v in locals().items() if k in Observed.__dataclass_fields__}
         started = time.perf_counter()
@@ -253,7 +257,7 @@ class Regression(Estimator):
         return checks.Checks(self._laws(sample.rows), sample, day_start, int(self.seed))
 
     def distribution(self, table: Any, *, within_window: bool = False) -> Law:
-        """The law of each row: from the ground up, or given that it falls in the row's window."""
+        """The law of each row of `table`: from the ground up, or `within_window` of the row."""
         rows = self._rows(table)
         laws = self._laws(rows)
         if not laws.law.batch_shape:  # a law for each row, even where all are the same
@@ -270,7 +274,10 @@ class Regression(Estimator):
     def predict(
         self, table: Any, quantiles: Sequence[float] = (), *, within_window: bool = False
     ) -> pd.DataFrame:
-        """The `mean` of each row's law, and its quantiles, named as in `q0.95`."""
+        """The `mean` and the `quantiles`, named as in `q0.95`, of each row of `table`.
+
+        They are from the ground up or, with `within_window`, given the row's window.
+        """
         rows = self._rows(table)
         window = self._window(rows) if within_window else None
         found = prediction_table(self._laws(rows), np.ravel(quantiles).tolist(), window, rows)
@@ -309,7 +316,7 @@ class Regression(Estimator):
         return self._checked(table).tests()
 
     def actual_expected(self, table: Any, by: str) -> pd.DataFrame:
-        """The actual and the expected mean for each level, or each band, of any column."""
+        """The actual and the expected mean in `table`, for each level or band of column `by`."""
         return self._checked(table).actual_expected(by)
 
     def right_tail_index(self, table: Any, draws: int = 1000, level: float = 0.95) -> pd.DataFrame:
@@ -329,7 +336,10 @@ class Regression(Estimator):
         jobs: int = 1,
         scheduler: str | None = None,
     ) -> pd.DataFrame:
-        """The coefficients with standard errors and intervals from refits to simulated targets."""
+        """The coefficients, with intervals at this `level`, from `draws` refits to `table`.
+
+        Each refit is to simulated targets. `jobs` processes, or a Dask `scheduler`, share them.
+        """
         check_size(draws, level)
         found = self._checked(table)
         options: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler}

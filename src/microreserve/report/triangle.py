@@ -61,6 +61,7 @@ def reserve_run(model: Any, data: Any, level: float, subtitle: str) -> Run:
         [Headline(stats), Text(read_as), Heading("Reserve"), table],
         [Text(f"{subtitle}. {read_as}"), Headline(stats), table],
         workbook="reserve",
+        totals={name: total.to_dict() for name in ("reserve", "totals") if name in tables},
     )
 
 

@@ -12,7 +12,7 @@ from microreserve.special.quadrature import DEPTH, by_blocks, in_float64, midpoi
 
 
 def log_bessel_k(order: Tensor | float, x: Tensor | float) -> Tensor:
-    """log K_order(x), for x >= 0.
+    """log K_order(x): the modified Bessel function of any real `order`, for x >= 0.
 
     >>> round(log_bessel_k(0.5, math.pi / 2).item(), 9) == round(-math.pi / 2, 9)
     True

@@ -34,7 +34,7 @@ def log_betainc(a: Tensor | float, b: Tensor | float, x: Tensor | float) -> Tens
 
 
 def log_betaincc(a: Tensor | float, b: Tensor | float, x: Tensor | float) -> Tensor:
-    """log(1 - I_x(a, b)), accurate however deep the tail.
+    """log(1 - I_x(a, b)) for x from 0 to 1, accurate however deep the tail.
 
     >>> round(log_betaincc(1.0, 2000.0, 0.5).item() / math.log(2), 6)
     -2000.0

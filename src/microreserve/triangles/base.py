@@ -58,7 +58,7 @@ class TriangleModel(Estimator):
         )
 
     def project(self, level: float = 0.9) -> pd.DataFrame:
-        """The forecast of each cumulative cell that is still to come, with its range."""
+        """The forecast of each cumulative cell still to come, with its range at this `level`."""
         self._require_fit()
         check_level(level)
         middle, low, high = self._projection(level)

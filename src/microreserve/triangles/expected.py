@@ -122,9 +122,12 @@ class BornhuetterFerguson(_ExpectedCost):
 
 
 class CapeCod(_ExpectedCost):
-    """Bornhuetter-Ferguson with the triangle's own `loss_ratio_`, and `ChainLadder`'s arguments.
+    """Bornhuetter-Ferguson with the triangle's own `loss_ratio_`.
 
     That is the sum of the latest values, over the sum of the exposures times the parts developed.
+
+    Args:
+        tail, factors, last, exclude: As for `ChainLadder`.
 
     >>> triangle = Triangle([[100, 200], [120, None]], exposure=[250, 300])
     >>> CapeCod(tail=1.25).fit(triangle).loss_ratio_

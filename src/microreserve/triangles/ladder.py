@@ -225,8 +225,11 @@ class ChainLadder(TriangleModel):
 class Mack(ChainLadder):
     """Chain Ladder with the standard error of Mack (1993, 1999) and a normal range.
 
-    The arguments are `ChainLadder`'s. The variance of a step is sigma^2 times the cumulative value
-    that it starts from. `factors_` also holds each step's `sigma` and `factor_se`.
+    The variance of a step is sigma^2 times the cumulative value that it starts from. `factors_`
+    also holds each step's `sigma` and `factor_se`.
+
+    Args:
+        tail, factors, last, exclude: As for `ChainLadder`.
 
     >>> model = Mack().fit(Triangle([[100, 150, 150], [100, 170, None], [100, None, None]]))
     >>> model.total()[["reserve", "reserve_se"]].round().tolist()

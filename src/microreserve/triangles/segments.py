@@ -55,7 +55,10 @@ class TriangleSet(Estimator):
         scheduler: str | None = None,
         progress: Callable[[], object] = lambda: None,
     ) -> Self:
-        """Fit in `jobs` processes, or on the Dask cluster at `scheduler`."""
+        """Fit the `triangles` in `jobs` processes, or on the Dask cluster at `scheduler`.
+
+        `progress` is called as each is done.
+        """
         self.by_ = [self.by] if isinstance(self.by, str) else list(self.by)
         self._check(triangles)
         least = -1 / max(len(triangles) - 1, 1)
