@@ -5,18 +5,19 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Literal
 
 from microreserve.cli.config import Day, InputFile, argument, option
-from microreserve.cli.options import Distributing, Featuring, Ranging, ReadingClaims
+from microreserve.cli.ledger import ReadingLedger
+from microreserve.cli.options import Distributing, Featuring, Ranging
 from microreserve.cli.reserving import Reserving, covered, row_counts
 
 if TYPE_CHECKING:
     from microreserve.report import Run
 
 
-class Config(Distributing, Reserving, Ranging, Featuring, ReadingClaims):
+class Config(Distributing, Reserving, Ranging, Featuring, ReadingLedger):
     """Refit at earlier dates, and score against what was reported later.
 
     The model and Chain Ladder see only the claims reported by each valuation date. model.ckpt is
-    the fit at the last of them.
+    the fit at the last of them. With --transactions, the amounts scored are all that was paid.
     """
 
     outputs = ("report.html", "model.ckpt", "backtest.csv")
@@ -48,17 +49,20 @@ def run(config: Config) -> Run:
     from microreserve.reserving import backtest
 
     policies = config.read_policies()
-    claims = covered(config.read_claims(config.claims), policies)
+    claims, moves = config.read_ledger(config.claims, {}, {})
+    claims = covered(claims, policies)
     result = backtest(
         config.model(config.features),
         claims,
         config.valuations,
         policies,
+        transactions=moves,
         variants=not config.no_variants,
         **config.model_dump(include={"horizon", "by", "grain", "level", "jobs", "scheduler"}),
     )
     methods = result.summary.set_index("method")
     rows = Text(f"{claims.rows_read:,} rows read, {len(claims.rejected):,} set aside.")
+    paid = [] if moves is None else report.payments(result)
     return Run(
         "Backtest",
         f"{claims.name}, {result.horizon} days ahead",
@@ -74,8 +78,8 @@ def run(config: Config) -> Run:
         },
         tables={"backtest": result.scores, "methods": result.summary, "periods": result.forecasts}
         | ({"segments": result.segments} if config.by else {}),
-        page=[*report.page(result), rows],
-        terminal=[*report.overview(result), report.errors(result), rows],
+        page=[*paid, *report.page(result), rows],
+        terminal=[*paid, *report.overview(result), report.errors(result), rows],
         model=result.model,
         rejected=claims.rejected,
     )

@@ -11,25 +11,29 @@ from typing import TYPE_CHECKING, Annotated
 from pydantic import Field
 
 from microreserve.cli.commands import COMMANDS, command
-from microreserve.cli.config import Flag, InputFile, argument, option
-from microreserve.cli.options import Forecasting, ReadingClaims, ReadingFiles
+from microreserve.cli.config import Day, Flag, InputFile, argument, option
+from microreserve.cli.ledger import Closing, ReadingLedger
+from microreserve.cli.options import Forecasting, ReadingFiles
 from microreserve.errors import InputError
 
 if TYPE_CHECKING:
     from microreserve.report import Run
 
 
-class Config(Forecasting, ReadingClaims):
+class Config(Closing, Forecasting, ReadingLedger):
     """Use a saved model on new data, without refitting.
 
-    A reserve model takes claims, at the same or a later valuation date. A regression or a cluster
-    model takes a table, and a triangle's model takes a triangle.
+    A reserve model takes claims and any transactions, at the same or a later valuation date. A
+    regression or a cluster model takes a table, and a triangle's model takes a triangle.
     """
 
     outputs = ("report.html", "reserve.csv", "predictions.csv")
 
     checkpoint: InputFile = argument("CHECKPOINT", "The model.ckpt of an earlier run.")
     data: InputFile = argument("DATA", "The claims, table or triangle.")
+    cover_ends: Day | None = option(
+        None, "--cover-ends", "DATE", "The last day of cover, for a book in run-off."
+    )
     quantiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = option(
         (0.05, 0.5, 0.95), "--quantile", "P", "A quantile for a regression to give; repeatable."
     )

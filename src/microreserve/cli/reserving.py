@@ -12,7 +12,10 @@ from microreserve.cli.sections import family_section, make_family, make_network,
 from microreserve.cli.settings import Settings
 
 if TYPE_CHECKING:
-    from microreserve.data import Claims, Policies
+    import pandas as pd
+
+    from microreserve.data import Claims, Policies, Transactions
+    from microreserve.data.ledger import Ledger
     from microreserve.reserving import ReserveModel
 
 
@@ -44,6 +47,9 @@ class Reserving(BaseConfig):
     severity_network: Settings = Field({})  # with any key set, a network for the amounts
     frequency_network: Settings = Field({})  # with any key set, a network for the policies
     pooled_cost: bool = False
+    reported_network: Settings = Field({})  # with any key set, networks for the two laws below
+    settlement: str = "weibull"  # the family of an open claim's wait to its closing
+    outstanding: str = "gamma"  # and of what is still to pay on it
     intensity: Literal["fitted", "uniform"] = "fitted"
     period: int = Field(365, ge=1)
 
@@ -51,11 +57,14 @@ class Reserving(BaseConfig):
         """The model with these settings, not yet fitted."""
         from microreserve.reserving import ReserveModel
 
-        sections = {key: getattr(self, key) for key in ("severity_network", "frequency_network")}
+        parts = ("severity", "frequency", "reported")
+        sections = {f"{part}_network": getattr(self, f"{part}_network") for part in parts}
         networks: dict[str, Any] = {key: make_network(x, key) for key, x in sections.items() if x}
         plain = {
             "pooled_cost",
             "fitter",
+            "settlement",
+            "outstanding",
             "intensity",
             "period",
             "country",
@@ -93,3 +102,11 @@ def row_counts(claims: Claims) -> dict[str, Any]:
         "rows_set_aside": len(claims.rejected),
         "rows_before_since": claims.rows_before_since,
     }
+
+
+def set_aside(moves: Transactions, ledger: Ledger) -> pd.DataFrame:
+    """The transactions that could not be read, and those that fit no claim."""
+    import pandas as pd
+
+    unmatched = ledger.set_aside.astype(str).assign(line=ledger.set_aside["line"])
+    return pd.concat([moves.rejected, unmatched]).sort_values("line", ignore_index=True)

@@ -33,6 +33,21 @@ def overview(result: Backtest) -> list[Block]:
     ]
 
 
+def payments(result: Backtest) -> list[Block]:
+    """The headline of a backtest with transactions, whose amounts are payments."""
+    summary, dates = result.summary.set_index("method"), result.scores["valuation"].nunique()
+    errors = summary["amount_rmse"]
+    best = errors[errors.index.str.contains("chain ladder")].idxmin()
+    held = f"{round(summary['amount_coverage'][OURS] * dates)} of {dates}"
+    stats = [
+        Stat("Mean RMSE of payments", errors[OURS], f"bias {summary['amount_bias'][OURS]:+.1%}"),
+        Stat("Best paid Chain Ladder", errors[best], str(best)),
+        Stat("Payments in range", held, f"the {result.level * 100:g}% range of their total"),
+    ]
+    text = "Amounts and cost are all that was paid in the horizon, on reported claims too."
+    return [Headline(stats), Text(text)]
+
+
 def errors(result: Backtest) -> Table:
     """The RMSE of each method at each valuation."""
     table = result.scores.pivot(index="valuation", columns="method", values="rmse")
@@ -67,6 +82,7 @@ def page(result: Backtest) -> list[Block]:
             "Cost. Only the later claims with an amount are scored: the forecast is for their "
             "share, which is shown as known."
         )
+        caption = caption if "amount_known" in costs else "Payments."
         blocks.append(Table(costs.rename(columns=lambda x: x.removeprefix("amount_")), caption))
     if len(result.segments):
         blocks += [Heading("By segment"), _segments(result)]

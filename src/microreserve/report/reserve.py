@@ -23,6 +23,8 @@ _HEADERS = {
     "ibnr_amount_low": "Cost, low",
     "ibnr_amount_high": "Cost, high",
     "chain_ladder_amount": "Chain Ladder cost",
+    "ibnr_count_change": "Change",
+    "ibnr_amount_change": "Change in cost",
     "ibnr_count_var": "Claims, VaR",
     "ibnr_count_cte": "Claims, CTE",
     "ibnr_amount_var": "Cost, VaR",
@@ -136,19 +138,19 @@ def page(
             "The outcome stays within the value at risk (VaR) with the chance given. The "
             "conditional tail expectation (CTE) is the mean of the outcomes beyond it.",
         ),
+        readable(tables["sensitivities"], "Slower reports mean more accidents behind those seen."),
         Heading("Run-off"),
         readable(tables["run_off"], "When they will be reported. The last row holds all the rest."),
         *fit_blocks(forecast, tables),
-        *_features(tables),
-        Heading("Data"),
-        _data(summary),
-        *[Table(rejected.iloc[:5, :2], "The first rows set aside.")] * bool(len(rejected)),
+        *feature_blocks(tables),
+        *data_blocks(summary, rejected),
         Heading("Assumptions"),
         Bullets(assumptions(forecast)),
     ]
 
 
-def _features(tables: Tables) -> list[Block]:
+def feature_blocks(tables: Tables) -> list[Block]:
+    """What the features do to the unreported claims."""
     blocks: list[Block] = []
     if "profile" in tables:
         caption = "Where the share of the unreported exceeds the share of all, claims are slow."
@@ -158,6 +160,12 @@ def _features(tables: Tables) -> list[Block]:
         caption = "Claims for each policy: the factor of a level, or of one unit of a number."
         blocks.append(readable(tables["frequency"], caption))
     return [Heading("What the features do"), *blocks] if blocks else []
+
+
+def data_blocks(summary: Mapping[str, Any], rejected: pd.DataFrame) -> list[Block]:
+    """What became of the rows of the claims."""
+    first = [Table(rejected.iloc[:5, :2], "The first rows set aside.")] * bool(len(rejected))
+    return [Heading("Data"), _data(summary), *first]
 
 
 def _data(summary: Mapping[str, Any]) -> Table:

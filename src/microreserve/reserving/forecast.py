@@ -204,6 +204,12 @@ class Forecast:
         """The payments of each coming period, in a forecast with transactions."""
         raise needs_transactions("cash_flows")
 
+    def movement(
+        self, previous: Any, by: Sequence[str] = (), grain: str = "year", year_end: int = 12
+    ) -> pd.DataFrame:
+        """From a `previous` forecast's reserve to this one's, in forecasts with transactions."""
+        raise needs_transactions("movement")
+
     def accidents(self) -> pd.DataFrame:
         """The estimate of the claims that happened in each day, week or month of the file.
 

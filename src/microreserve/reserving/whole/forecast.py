@@ -16,6 +16,7 @@ from microreserve.data.table import listed
 from microreserve.errors import InputError, setting, unknown
 from microreserve.reserving import ledger_ladder
 from microreserve.reserving.forecast import SLOWER, Forecast, keyed, range_ends, ranged
+from microreserve.reserving.movement import Movement
 from microreserve.reserving.rates import Discount, checked_rate
 from microreserve.reserving.reported import priors, timing
 from microreserve.reserving.reported.payments import Payments
@@ -286,6 +287,12 @@ class WholeForecast(Forecast):
         period = starts.searchsorted(dates, "right") - 1
         sums = {name: np.bincount(period, x[:days]) for name, x in daily.items()}
         return pd.DataFrame({"period": starts} | sums)
+
+    def movement(
+        self, previous: Any, by: Sequence[str] = (), grain: str = "year", year_end: int = 12
+    ) -> pd.DataFrame:
+        """From a `previous` forecast's reserve to this one's; `Movement` also names the claims."""
+        return Movement(self, previous, by, grain, year_end).table()
 
     def calendar(self) -> pd.DataFrame:
         """How `settlement_pace`, `price_level` and any `case_strength` moved; 1 at the fit."""
