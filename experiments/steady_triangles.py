@@ -1,6 +1,6 @@
 """Measure the default GB2 reserve's bias and error on triangles in which nothing changes.
 
-python experiments/steady_triangles.py [--seeds 1] [--quick]
+python experiments/steady_triangles.py [--seeds 1] [--draws N] [--quick]
 
 A seed gives 72 squares: four patterns, three sizes, three laws of noise and two levels of it. One
 pattern is Chain Ladder's for the Taylor-Ashe triangle in $MICRORESERVE_DATA. A run resumes.
@@ -34,9 +34,8 @@ def shares_due(pattern, size):
         due = np.diff(1 / factors[::-1].cumprod()[::-1], prepend=0)
         due = np.append(due, due[-1] * 0.7 ** (age + 1))[:size]
     else:
-        due = {"short": 0.5**age, "humped": (age + 1) ** 1.5 * 0.5**age, "long": 1 / (age + 1)}[
-            pattern
-        ]
+        curves = {"short": 0.5**age, "humped": (age + 1) ** 1.5 * 0.5**age, "long": 1 / (age + 1)}
+        due = curves[pattern]
     return due / due.sum()
 
 
@@ -94,11 +93,14 @@ def summary(found):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--draws", type=int, help="for each chain, in place of the default")
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
-    settings = {"draws": 10, "warmup": 20, "chains": 1} if options.quick else {}
+    settings = {"draws": options.draws}
+    if options.quick:
+        settings = {"draws": 10, "warmup": 20, "chains": 1}
     designs = [dict(zip(DESIGN, each, strict=True)) for each in itertools.product(*DESIGN.values())]
-    folder = results("steady_triangles", options.quick)
+    folder = results(f"steady_triangles/{options.draws or 'default'}", options.quick)
     with warnings.catch_warnings(action="ignore", category=mr.MicroreserveWarning):
         found = pd.concat(
             kept(folder / f"square-{seed}.csv", forecasts, seed, design, settings)
