@@ -1,6 +1,7 @@
 """Score the default GB2 model against Mack and Meyers on US triangles whose outcome is known.
 
-python experiments/schedule_p.py [--half report] [--squares N] [--draws N] [--file F] [--quick]
+python experiments/schedule_p.py [--half report] [--squares N] [--draws N] [--drift D] [--file F]
+                                 [--quick]
 
 The companies are split in two by a seed: one half to design on, the other to report. The squares
 come from $MICRORESERVE_DATA. Finished ones are kept in experiments/results, so a run resumes.
@@ -112,16 +113,17 @@ def main():
     parser.add_argument("--half", choices=("design", "report"), default="report")
     parser.add_argument("--squares", type=int, help="the first so many, in place of all")
     parser.add_argument("--draws", type=int, help="for each chain, in place of the default")
+    parser.add_argument("--drift", type=float, default=mr.BayesianGB2().drift)
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     path = options.file or public_data("data/schedule_p_meyers.csv.gz")
     frame = pd.read_csv(path, nrows=1000 if options.quick else None)
     incurred = "incurred" if "incurred" in frame else None
-    settings = {"draws": options.draws}
+    settings = {"draws": options.draws, "drift": options.drift}
     if options.quick:
         settings, options.squares = {"draws": 10, "warmup": 20, "chains": 1}, 1
     name = f"schedule_p/{path.name.split('.')[0]}-{options.half}-{options.draws or 'default'}"
-    folder = results(name, options.quick)
+    folder = results(f"{name}-{options.drift}", options.quick)
     with warnings.catch_warnings(action="ignore", category=mr.MicroreserveWarning):
         squares = mr.read_triangle(frame, by=["company", "line"], incurred=incurred)
         tables = {
@@ -133,10 +135,10 @@ def main():
     rows = {name: scores(each, methods["Mack"]) for name, each in methods.items()}
     if not options.file:
         rows |= dict(meyers_scores(methods["Mack"]))
-    markdown(f"{len(tables)} squares", pd.DataFrame(rows).T.fillna(""))
+    markdown(f"{len(tables)} squares", pd.DataFrame(rows).T.fillna("").rename_axis("Model"))
     sampler = found[found["method"] != "Mack"].groupby("method")
-    figures = {"seconds": ["median", "max"], "r_hat": "max", "effective_sample_size": "min"}
-    markdown("The sampler", sampler.agg(figures | {"warned": "sum"}).round(3))
+    figures = dict.fromkeys(["seconds", "r_hat", "effective_sample_size"], "median")
+    markdown("The sampler's medians", sampler.agg(figures | {"warned": "sum"}).round(3))
     plot(methods, folder / "ranks.png")
 
 

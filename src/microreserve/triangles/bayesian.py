@@ -76,7 +76,7 @@ class BayesianGB2(TriangleModel):
         threshold: int | str | Sequence[int | str] | None = None,
         shapes: str = "shared",
         rounding: float | None = None,
-        drift: float = 0.12,
+        drift: float = 0.15,
         tail: float | str = 1.0,
         draws: int | None = None,
         warmup: int = 120,
