@@ -15,15 +15,14 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter1d
-from scipy.special import xlogy
-from scipy.stats import chi2
+from scipy.special import chdtrc, xlogy
 
 from microreserve.data.calendar import public_holidays, weekends
 from microreserve.reserving import priors
 from microreserve.reserving.snapshot import Snapshot
 
 _AHEAD = 800  # days after the valuation for which the calendar is written out
-_ROUNDS, _STRENGTHS = 12, 100
+_ROUNDS, _STRENGTHS = 12, 100  # turns over the factors, and strengths of a rhythm that are tried
 _AFTER_HOLIDAY, _HOLIDAY = 7, 8  # kinds of day, after the seven weekdays
 
 # The level of an effect on each day, and which look at that level the day belongs to.
@@ -205,7 +204,7 @@ def _credible(
     actual, due = actual / noise, due / noise
     # Sums of squares weighted by volume, so that levels with hardly any claims do not decide.
     misfit, freedom = np.sum((actual - due) ** 2), due.sum() ** 2 / np.sum(due**2)
-    if chi2.sf(misfit / due.sum() * freedom, freedom) > priors.CALENDAR_LEVEL:
+    if chdtrc(freedom, misfit / due.sum() * freedom) > priors.CALENDAR_LEVEL:
         return np.ones(size)
     variance, tails = (misfit - due.sum()) / np.sum(due**2), priors.CALENDAR_FREEDOM
     k = np.full(size, 1 / variance)

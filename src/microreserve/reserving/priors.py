@@ -28,8 +28,10 @@ STRAY_CLAIMS = 0.1  # claims spread over all delays seen, so that the law rules 
 
 # --- Groups of claims that report alike ---------------------------------------------------------
 GROUPS = 2, 6  # at most: for a small book and for a large one; more slow the fit and add nothing
-CLAIMS_A_GROUP = 500  # claims that it takes to follow a group's own trend
-GROUP_WIDTH = 0.08  # a chance of waiting, over the most groups: tighter ones are not split
+CLAIMS_PER_GROUP = 500  # claims that it takes to follow a group's own trend
+GROUP_WIDTH = (
+    0.08  # over the most groups: claims whose chances of waiting differ less stay together
+)
 TYPICAL_CLAIMS = 48  # claims whose laws are averaged to stand for a group
 MIX_CLAIMS = 25  # reported claims, at least, that show the mix of a stretch of accident dates
 MIX_STRETCHES = 60  # at most, in a group
@@ -69,7 +71,7 @@ USUAL = {
     "group level": 1.0,
     "group trend": 0.1,
     "group walk": 0.05,
-    # The balance of the delay law: its log chance of each band.
+    # The correction to the delay law: its log chance of each band.
     "delay walk": 0.3,  # from the shortest delay to the longest
     "delay band": 0.03,
     "group delay": 0.05,  # for each normal score of the delay
@@ -106,8 +108,12 @@ USUAL_MISS = 0.1  # mean of the exponential prior on the log error that the mode
 # --- Amounts ------------------------------------------------------------------------------------
 TIMES_LARGEST = 10  # no claim is taken to exceed this many times the largest seen
 SEVERITY_ROWS, BALANCE_ROWS = 10_000, 100_000  # rows that fix a law's shape, and its mean
-AMOUNTS_A_LEVEL, SHARE_A_LEVEL = 30, 0.025  # rows, and share of them, that a level needs of its own
+AMOUNTS_PER_LEVEL, SHARE_PER_LEVEL = (
+    30,
+    0.025,
+)  # rows, and share of them, that a level needs of its own
 NETWORK_EXPERTS = 3  # of a TG-LRMoE under a network, which has nothing to move with one
+SLOWEST_SHARE = 0.2  # of those rows are the slowest claims, since the unreported are like them
 LEAST_AMOUNT_NOISE = 0.01  # of the mean: amounts that are all alike still leave this doubt
 BALANCE = {  # usual sizes in the log of the mean amount
     "features": 0.08,  # of a level, or of a standard deviation
@@ -125,7 +131,7 @@ SAMPLED_AMOUNTS = 100_000  # that stand for their distribution: 500 lie beyond t
 OWN_SAMPLE = 1000  # of those, for a segment to get a distribution of its own
 
 # --- Policies -----------------------------------------------------------------------------------
-CLAIMS_A_LEVEL = 15  # expected of a level's policies, or it is pooled with the rare ones
+CLAIMS_PER_LEVEL = 15  # expected of a level's policies, or it is pooled with the rare ones
 SHARE_ROWS = 20_000  # claims from which a policy's shares of the groups are fitted
 SHARE_DEVIATION = 3.0  # of the prior on those log odds, which only keeps them finite
 

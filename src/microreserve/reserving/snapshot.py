@@ -154,7 +154,7 @@ class Snapshot:
                 f"The horizon must be a whole number of days from 1, not {horizon}. "
                 "Leave it out to forecast to ultimate."
             )
-        if horizon < 0.9 * self.clock.days:
+        if horizon < 0.9 * self.clock.days:  # 28 days pass for a month
             raise InputError(
                 f"The dates give only the {self.clock.unit}: pass a longer {setting('horizon')}."
             )
@@ -222,7 +222,7 @@ def valuation_date(claims: Claims, clock: Clock, given: Any) -> tuple[pd.Timesta
         raise InputError(f"{claims.name} has no claims.")
     first, last = pd.Timestamp(reports[0]), pd.Timestamp(reports[-1])
     end = clock.last_day(clock.tick(last))
-    if claims.resolution["report_date"] == clock.unit or end - last < 7 * DAY:
+    if claims.resolution["report_date"] == clock.unit or end - last < 7 * DAY:  # nearly whole
         last = end
     wanted = last if given is None else parse_date(given, setting("valuation"), None)
     valuation, notes = clock.last_day(clock.tick(wanted + DAY) - 1), []

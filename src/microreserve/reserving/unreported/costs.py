@@ -80,7 +80,10 @@ class Costs:
     @cached_property
     @torch.no_grad()
     def _typical(self) -> np.ndarray:
-        """Each reported claim's mean cost, were it reported after its stretch's usual delay."""
+        """Each reported claim's mean cost, were it reported after its stretch's usual delay.
+
+        It divides a stretch's cost among segments.
+        """
         snapshot, due = self.snapshot, self._due.cpu().numpy() + np.finfo(float).tiny
         delays = np.expm1(due @ np.log1p(self._delays) / due.sum(1))[self.mix.member]
         parts = (slice(start, start + _AT_ONCE) for start in range(0, len(snapshot), _AT_ONCE))
@@ -132,9 +135,8 @@ class Costs:
         like = torch.searchsorted(
             chance, torch.rand(priors.SAMPLED_AMOUNTS).double() * chance[-1]
         ).numpy()
-        band = torch.multinomial(due[member[like]] / due.sum(1, True)[member[like]], 1)[
-            :, 0
-        ].numpy()
+        passed = (due.cumsum(1) / due.sum(1, True))[member[like], :-1]
+        band = (passed < torch.rand(len(like), 1)).sum(1).numpy()
         frame, time = self.snapshot.frame.iloc[like], self._time[self.snapshot.accident[like]]
         drawn = self.severity.draw(frame, self._delays[band], time)
         limits = drawn.new_tensor(self.severity.scales.limits(frame))

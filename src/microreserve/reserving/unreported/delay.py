@@ -30,13 +30,13 @@ class FittedPeriod:
     first: int
     span: int
 
-    def share(self, snapshot: Snapshot, ticks: np.ndarray) -> np.ndarray:
+    def time(self, snapshot: Snapshot, ticks: np.ndarray) -> np.ndarray:
         """How far through the period a snapshot's ticks are: 0 at its start and 1 at its end."""
         return (ticks + snapshot.first - self.first + 0.5) / self.span
 
     def timed(self, snapshot: Snapshot) -> pd.DataFrame:
         """The claims with their accident time, which stands still outside the period."""
-        time = 4 * self.share(snapshot, snapshot.accident).clip(0, 1) - 2
+        time = 4 * self.time(snapshot, snapshot.accident).clip(0, 1) - 2
         return snapshot.frame.assign(**{ACCIDENT_TIME: time})
 
 

@@ -4,8 +4,9 @@
 2. `pattern` turns each group's law, and the calendar, into the chance of each band of delay.
 3. `accidents` estimates how many claims happened on each day, from those that are reported.
 4. The claims that the pattern leaves until after the valuation are `ibnr_count`.
-5. `costs` prices each at its features, delay and accident date by the severity: `ibnr_amount`.
-6. `ranges` simulates outcomes about those means.
+5. `mix` gives them the features of the reported claims of the same group and time.
+6. `costs` prices each at its features, delay and accident date by the severity: `ibnr_amount`.
+7. `ranges` simulates outcomes about those means.
 """
 
 from copy import copy
@@ -27,6 +28,7 @@ from microreserve.reserving.unreported.ranges import Sample
 from microreserve.reserving.unreported.severity import BalancedSeverity
 
 Figures = dict[str, Tensor]  # "count" and, with a severity, "amount"
+_PRICE_STREAM, _COUNT_STREAM, _AMOUNT_STREAM = 1, 2, 3  # seeds apart, so that draws are independent
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Unreported:
             until,
             seed,
         )
-        self.mix, self.costs, self._stretch, self._more = Mix.of(accidents), None, 1.0, None
+        self.mix, self.costs, self._slower, self._more = Mix.of(accidents), None, 1.0, None
         with torch.no_grad():
             claims, self.pattern = accidents.expected()
             self.cells, share = {"count": claims}, self.pattern.between(self.snapshot.span, until)
@@ -77,16 +79,16 @@ class Unreported:
         now.cells = {"count": claims if self._more is None else claims * self._more}
         if self.costs is not None:
             now.cells["amount"] = now.cells["count"] * self.costs.prices()
-        return now._timed(replace(pattern, stretch=self._stretch))
+        return now._timed(replace(pattern, slower=self._slower))
 
     def slowed(self, factor: float) -> Self:
         """With every delay so many times as long, and so more accidents behind the claims seen."""
-        slow, pattern = copy(self), replace(self.pattern, stretch=factor)
+        slow, pattern = copy(self), replace(self.pattern, slower=factor)
         claims, ends = self.cells["count"], np.array([self.snapshot.since, self.snapshot.span])
         seen, then = (
             -replace(x, held=None).after(claims, ends).diff() for x in (self.pattern, pattern)
         )
-        slow._stretch, slow._more = factor, torch.where(then > 0, seen / then, 1)
+        slow._slower, slow._more = factor, torch.where(then > 0, seen / then, 1)
         slow.cells = {name: cells * slow._more for name, cells in self.cells.items()}
         return slow._timed(pattern)
 
@@ -138,14 +140,14 @@ class Unreported:
             if draws:
                 errors = self._errors[:, group, block[tick]].T
                 if name == "amount" and self.costs is not None:
-                    with seeded(self.seed + 1):
+                    with seeded(self.seed + _PRICE_STREAM):
                         errors = errors + self.costs.errors(bands, stretch[group, tick], tick)
                 means[name] = means[name] * errors.softmax(1) * errors.shape[1]
         return Pieces(period[tick], stretch[group, tick], means)
 
     @cached_property
     def _errors(self) -> Tensor:
-        with seeded(self.seed + 2), torch.no_grad():
+        with seeded(self.seed + _COUNT_STREAM), torch.no_grad():
             return self.accidents.errors(self.pending["count"], self.until)
 
     @cached_property
@@ -154,5 +156,5 @@ class Unreported:
         if self.costs is None:
             return None
         count, amount = (float(self.pending[name].sum()) for name in ("count", "amount"))
-        with seeded(self.seed + 3):
+        with seeded(self.seed + _AMOUNT_STREAM):
             return self.costs.sample(amount / count if count else 1.0)

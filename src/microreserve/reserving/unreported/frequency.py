@@ -45,7 +45,7 @@ def cover(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
     return np.interp(start, days, ticks), np.interp(end, days, ticks)
 
 
-class Book:
+class InForce:
     """The policies in force during the history, in an order that the file's does not affect."""
 
     def __init__(self, snapshot: Snapshot) -> None:
@@ -132,7 +132,7 @@ def fit(
     `reported` [groups, ticks] is the chance that an accident is in the file. A `network` is kept
     only if it beats the linear fit on held-out policies.
     """
-    book = Book(snapshot)
+    book = InForce(snapshot)
     names = [name for name in features if matching(book.frame, name)]
     encoder = _encoder(book, names)
     offset = (book.shares(encoder, group, reported) * book.integral(reported)).sum(1)
@@ -156,9 +156,9 @@ def fit(
     return law, table
 
 
-def _encoder(book: Book, names: Sequence[str]) -> Encoder:
+def _encoder(book: InForce, names: Sequence[str]) -> Encoder:
     policies_a_claim = len(book.frame) / book.snapshot.reported
-    return Encoder.fit(book.frame, names, int(priors.CLAIMS_A_LEVEL * policies_a_claim))
+    return Encoder.fit(book.frame, names, int(priors.CLAIMS_PER_LEVEL * policies_a_claim))
 
 
 def effects(law: ConditionalLaw, coefficients: pd.DataFrame | None = None) -> pd.DataFrame:
@@ -179,7 +179,7 @@ class Exposure:
     """The claims that the policies in force are expected to bring."""
 
     law: ConditionalLaw
-    book: Book
+    book: InForce
     inputs: Any
     weights: Tensor  # each policy's years of cover in a tick, shared among the groups
 
@@ -187,7 +187,7 @@ class Exposure:
     def of(
         cls, law: ConditionalLaw, snapshot: Snapshot, group: np.ndarray, reported: Tensor
     ) -> Self:
-        book = Book(snapshot)
+        book = InForce(snapshot)
         shares = book.shares(_encoder(book, law.features), group, reported)
         return cls(
             law, book, law.encode(book.frame), shares * shares.new_tensor(book.size)[:, None]

@@ -42,7 +42,7 @@ class Groups:
                 timeless = law.encode(frame.assign(**{ACCIDENT_TIME: 0.0}))
                 first, kind = alike(timeless)
                 waiting = log_survival(law, timeless[first], marks).exp()[kind].cpu()
-            most = np.clip(snapshot.reported // priors.CLAIMS_A_GROUP, *priors.GROUPS)
+            most = np.clip(snapshot.reported // priors.CLAIMS_PER_GROUP, *priors.GROUPS)
             group, speed = _grouped(waiting, most), waiting.mean(1).numpy()
         levels, typical = (np.arange(priors.TYPICAL_CLAIMS) + 0.5) / priors.TYPICAL_CLAIMS, []
         for rows in (np.flatnonzero(group == each) for each in range(group.max() + 1)):

@@ -45,7 +45,7 @@ class Pattern:
 
     Within a band the hazard is level in the calendar's time, and adds up to `steepness`. The share
     `held` of a cell fell due but was held back, and comes evenly over the next `release` ticks.
-    With a `stretch`, every delay is so many times as long.
+    Every delay is `slower` times as long as the chances say.
     """
 
     bands: np.ndarray
@@ -54,7 +54,7 @@ class Pattern:
     steepness: Tensor
     held: Tensor | None = None
     release: float = 1.0
-    stretch: float = 1.0
+    slower: float = 1.0
 
     @classmethod
     def of(
@@ -86,7 +86,7 @@ class Pattern:
     def _place(self, ticks: np.ndarray) -> tuple[Tensor, Tensor]:
         """The band that each accident has reached at each tick, and the share of it left."""
         accident = np.arange(self.span)[:, None]
-        age = ((np.asarray(ticks, float) - accident) / self.stretch).clip(0, self.bands[-1])
+        age = ((np.asarray(ticks, float) - accident) / self.slower).clip(0, self.bands[-1])
         band = np.searchsorted(self.bands[1:-1], age, "right")
         calendar, strength = self.calendar, _strengths(self.calendar, self.bands)[band]
         start, now, end = (

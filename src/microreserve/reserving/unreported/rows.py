@@ -13,7 +13,7 @@ from microreserve.reserving.unreported.estimate import Unreported
 from microreserve.reserving.unreported.ranges import Means, batches, quantile, simulate
 
 _OUTCOMES = 4_000_000  # simulated for a table; with many rows, each gets fewer paths
-_FEWEST_PATHS = 1_000
+_FEWEST_PATHS = 1_000  # which leave 50 beyond each end of a 90% range
 
 
 def total_paths(unreported: Unreported, paths: int, cost: bool = True) -> dict[str, Tensor]:

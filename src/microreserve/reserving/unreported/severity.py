@@ -3,7 +3,8 @@
     mean cost = min(limit, balance * E min(X, limit, cap)),
 
 where X follows the severity law. `cap` is the threshold of a large claim: what lay above it is in
-the level of the balance, spread over all claims.
+the level of the balance, as the factor `load`, and so is spread over all claims. A simulated amount
+is cut off at `TIMES_LARGEST` the largest seen.
 """
 
 from collections.abc import Mapping, Sequence
@@ -53,7 +54,7 @@ class Scales:
 
     def time(self, period: FittedPeriod, snapshot: Snapshot, ticks: np.ndarray) -> np.ndarray:
         """How far through the period each accident is; 0 if the cost is pooled."""
-        return period.share(snapshot, ticks) * (self.longest > 0)
+        return period.time(snapshot, ticks) * (self.longest > 0)
 
     def slowness(self, delays: np.ndarray) -> np.ndarray:
         """The log delay, from 0 to 1; 0 if the cost is pooled, for which `longest` is 0."""
@@ -90,11 +91,11 @@ class Amounts:
         return cls(snapshot, rows, paid, Scales(limit, *sizes, large, 1 / counts.sum(), load))
 
     def thinned(self, most: int, seed: int) -> np.ndarray:
-        """At most so many of the rows, chosen without regard to amount; a fifth are the slowest."""
+        """At most so many of the rows, with the slowest, and without regard to amount."""
         if len(self.rows) <= most:
             return np.arange(len(self.rows))
         order = np.argsort(self.snapshot.delay[self.rows], kind="stable")
-        quick, slow = np.split(order, [-(most // 5)])
+        quick, slow = np.split(order, [-round(most * priors.SLOWEST_SHARE)])
         chosen = np.random.default_rng(seed).choice(quick, most - len(slow), replace=False)
         return np.sort(np.append(chosen, slow))
 
@@ -119,7 +120,7 @@ class Amounts:
     def min_count(self) -> int:
         """The rows that a level of a feature needs, not to be pooled with the rare ones."""
         rows = min(len(self.rows), priors.SEVERITY_ROWS)
-        return max(priors.AMOUNTS_A_LEVEL, round(priors.SHARE_A_LEVEL * rows))
+        return max(priors.AMOUNTS_PER_LEVEL, round(priors.SHARE_PER_LEVEL * rows))
 
     def fit_law(
         self,
@@ -156,7 +157,7 @@ class BalancedSeverity:
         with torch.no_grad():
             mean = limited_mean(law, scales, frame, delays, scales.cap)
         counts, paid = map(mean.new_tensor, (snapshot.counts[rows], given.paid[few].clip(max=cap)))
-        least = max(priors.AMOUNTS_A_LEVEL, round(priors.SHARE_A_LEVEL * len(rows)))
+        least = max(priors.AMOUNTS_PER_LEVEL, round(priors.SHARE_PER_LEVEL * len(rows)))
         places = scales.slowness(delays), scales.time(period, snapshot, snapshot.accident[rows])
         encoder = Encoder.fit(frame, features, least)
         balance = Balance.fit(encoder, frame, *places, counts * paid, counts * mean)
@@ -167,7 +168,7 @@ class BalancedSeverity:
         return limited_mean(self.law, self.scales, frame, delays, self.scales.cap)
 
     def mean(self, frame: pd.DataFrame, delays: np.ndarray, time: np.ndarray) -> Tensor:
-        """The mean cost of each row. `time` is its accident's `share` of the fitted period."""
+        """The mean cost of each row. `time` is its accident's place in the fitted period."""
         factor = self.balance.factor(frame, self.scales.slowness(delays), time)
         limits = factor.new_tensor(self.scales.limits(frame))
         return torch.minimum(factor * self.unbalanced(frame, delays), limits)

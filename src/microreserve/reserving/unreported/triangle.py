@@ -4,11 +4,11 @@ A cell is a group g, a block b of accident dates and a band k of delay. Its expe
 
     exposure * exp(level[b] + share[g, b]) * P(k | g, b) * exp(reports[date of report]),
 
-    P(k | g, b)  proportional to  law's chance * exp(balance[k] + group[g, k] + speed[b, k]),
+    P(k | g, b)  proportional to  law's chance * exp(correction[k] + group[g, k] + speed[b, k]),
 
 for the part of the cell that the file can show. P adds up to 1 over the bands, so a change of speed
-moves claims among delays and makes none. With a free level and balance and nothing else, this is
-Chain Ladder. The balance is there so that a law that does not quite fit is corrected where it is
+moves claims among delays and makes none. With a free level and correction and nothing else, this is
+Chain Ladder. The correction is there so that a law that does not quite fit is mended where it is
 wrong, by delay, and not by moving the level or the speed.
 """
 
@@ -21,9 +21,9 @@ from torch import Tensor
 
 from microreserve.reserving import priors
 
-SHAPES_DELAY = ("balance", "group", "speed")  # the terms inside P
+SHAPES_DELAY = ("correction", "group", "speed")  # the terms inside P
 _REPORT_POINTS = np.array([1, 3, 5]) / 6  # where a cell's stretch of report dates is sampled
-_RAREST_RANK = 1e-4
+_RAREST_RANK = 1e-4  # beyond the outer knots, and keeps a normal score finite
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Layout:
         time, time_weight = (x[:, None, :, None] for x in _between(self.ages, self.speed_ages))
         terms = {
             "level": (blocks, np.arange(blocks)[:, None, None], one),
-            "balance": (bands, np.arange(bands)[:, None], one),
+            "correction": (bands, np.arange(bands)[:, None], one),
             "speed": (
                 len(self.speed_ages) * ranks,
                 (time * ranks + rank[:, None]).reshape(blocks, bands, -1),

@@ -64,7 +64,7 @@ def _speed_shape(layout: Layout) -> np.ndarray:
 
 def _covariances(layout: Layout, ticks_a_year: float) -> Covariances:
     ages, widths, shape = layout.ages, np.diff(layout.blocks), _speed_shape(layout)
-    # Bands beyond the history share the balance of the last that it shows.
+    # Bands beyond the history share the correction of the last that it shows.
     band = np.minimum(np.arange(len(layout.usual)), np.searchsorted(layout.bands, layout.span))
     logs = np.log1p(layout.bands[band])
     length = (logs / logs[-1] + band / band[-1]) / 2
@@ -76,8 +76,8 @@ def _covariances(layout: Layout, ticks_a_year: float) -> Covariances:
         "walk": ("level", _walk(ages)),
         "spell": ("level", _spell(ages)),
         "block": ("level", np.diag(widths.max() / widths)),
-        "delay walk": ("balance", _centred(_walk(length), layout.usual)),
-        "delay band": ("balance", 1.0 * (band[:, None] == band)),
+        "delay walk": ("correction", _centred(_walk(length), layout.usual)),
+        "delay band": ("correction", 1.0 * (band[:, None] == band)),
         "speed trend": ("speed", np.kron(_centred(_trend(speeds), each), shape)),
         "speed bend": ("speed", np.kron(_centred(_bend(speeds), each), shape)),
         "speed walk": ("speed", np.kron(_centred(_walk(speeds), each), shape)),
@@ -125,7 +125,7 @@ def _shapes(layout: Layout, tick_days: float) -> Shapes:
     return {
         "step": ("level", steps[1:, None], widths[1:] + widths[:-1]),
         "storm": ("level", np.eye(len(widths))[:, None], widths),
-        "deadline": ("balance", 1.0 * later[:, None], np.ones(len(shown))),
+        "deadline": ("correction", 1.0 * later[:, None], np.ones(len(shown))),
         "speed step": ("speed", np.stack([np.kron(x[None], root) for x in since]), np.diff(speeds)),
         "backlog": ("reports", steps[starts, None], widths[starts]),
     }
