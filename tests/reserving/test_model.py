@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.base import clone
 
 import microreserve as mr
-import microreserve.reserving.model
+import microreserve.reserving.unreported.fitting
 
 TIME = {"(accident time)": 0.0}
 MEANS = ["reported", "ibnr_count", "ibnr_amount"]
@@ -96,7 +96,7 @@ def test_a_valuation_before_the_fit_is_warned_of(model, known):
 
 @pytest.mark.parametrize("selection", ["stability", "backtest"])
 def test_restarts_are_chosen_by_their_forecasts(new_model, known, selection, monkeypatch):
-    tried, scorer = [], microreserve.reserving.model.scorer
+    tried, scorer = [], microreserve.reserving.unreported.fitting.scorer
 
     def recording(*given):
         score = scorer(*given)
@@ -104,7 +104,7 @@ def test_restarts_are_chosen_by_their_forecasts(new_model, known, selection, mon
             tried.append((score(law), law(known[:5].assign(**TIME)).mean)) or tried[-1][0]
         )
 
-    monkeypatch.setattr(microreserve.reserving.model, "scorer", recording)
+    monkeypatch.setattr(microreserve.reserving.unreported.fitting, "scorer", recording)
     network = mr.Network(epochs=2, restarts=3, selection=selection, fallback=False)
     model = new_model(network=network, severity=None, intensity="uniform").fit(known)
     assert len({score for score, _ in tried}) == 3

@@ -88,10 +88,12 @@ def calendar_periods(first: Any, last: Any, months: int, year_end: int = 12) -> 
 
 def periods_back(first: Any, valuation: pd.Timestamp, months: int) -> pd.DatetimeIndex:
     """The first day of each period, counted back from the valuation until one holds `first`."""
-    starts = [valuation + DAY]
-    while starts[-1] > pd.Timestamp(first):
-        starts.append(starts[0] - pd.DateOffset(months=months * len(starts)))
-    return pd.DatetimeIndex(starts[:0:-1])
+    after, first = valuation + DAY, pd.Timestamp(first)
+    last = np.datetime64(after, "M")
+    month = np.arange(last - months, np.datetime64(first, "M") - months - 1, -months)
+    days = np.minimum(month.astype("M8[D]") + after.day, (month + 1).astype("M8[D]")) - 1
+    starts = pd.DatetimeIndex(days.astype("M8[us]"))
+    return starts[: (starts > first).sum() + (after > first)][::-1]
 
 
 def public_holidays(country: str | None, days: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class Predictor(Protocol):
 
     size: int
 
-    def __call__(self, coefficients: Tensor) -> Tensor:
+    def __call__(self, coefficients: Tensor, /) -> Tensor:
         """The value for each outcome."""
 
     def forward(self, step: Tensor) -> Tensor:
@@ -156,7 +156,9 @@ class Prior:
 
     def reshocked(self, present: frozenset, a: Tensor, alpha: Tensor) -> frozenset:
         """The shocks without the least likely, if it is unlikely; or else with the likeliest."""
-        staying = {key: float(self._log_odds(*key, a, alpha, -1)) for key in sorted(present)}
+        staying = {
+            key: float(self._log_odds(key[0], key[1], a, alpha, -1)) for key in sorted(present)
+        }
         if staying and min(staying.values()) < _LEAVES_AT:
             return present - {min(staying, key=lambda key: staying[key])}
         best, evidence = None, 0.0

@@ -12,7 +12,6 @@ import torch
 from microreserve.data import Claims, Policies
 from microreserve.data.calendar import YEAR, check_country
 from microreserve.data.features import Encoder
-from microreserve.data.files.dates import parse_date
 from microreserve.data.limits import check
 from microreserve.data.table import announce, listed
 from microreserve.data.transactions import Transactions
@@ -21,19 +20,17 @@ from microreserve.estimator import Estimator
 from microreserve.families import Family, get_family
 from microreserve.families.base import FITTERS
 from microreserve.nn import ConditionalLaw, Network
-from microreserve.reserving import format_1, priors, review
-from microreserve.reserving.calendar import Calendar
+from microreserve.reserving import format_1, priors, review, stored
 from microreserve.reserving.forecast import Forecast, needs_transactions
 from microreserve.reserving.provenance import Provenance
 from microreserve.reserving.reported.model import ReportedModel
 from microreserve.reserving.reported.payments import Payments
 from microreserve.reserving.snapshot import Snapshot
-from microreserve.reserving.unreported import accidents, amounts, delay, frequency
+from microreserve.reserving.unreported import accidents, amounts, delay
 from microreserve.reserving.unreported.estimate import Unreported
+from microreserve.reserving.unreported.fitting import Fitting, network_notes
 from microreserve.reserving.unreported.groups import Groups
-from microreserve.reserving.unreported.pattern import delay_bands
-from microreserve.reserving.unreported.selection import scorer
-from microreserve.reserving.unreported.severity import Amounts, BalancedSeverity
+from microreserve.reserving.unreported.severity import BalancedSeverity
 from microreserve.reserving.unreported.uniform import UniformAccidents
 from microreserve.reserving.whole import book
 from microreserve.reserving.whole.forecast import WholeForecast
@@ -42,9 +39,6 @@ if TYPE_CHECKING:
     from microreserve.nn import LawData, LawModule
 
 _NETWORK = Network()
-_NETWORKS = {"network": "delay", "severity_network": "severity", "frequency_network": "frequency"}
-_FAMILIES = "family", "severity", "settlement", "outstanding"
-_REPORTED = "settlement", "outstanding"  # the parts that share `reported_network`
 _FEWEST_PATHS = 1000
 
 
@@ -70,7 +64,8 @@ class ReserveModel(Estimator):
         pooled_cost: One law of cost for all claims, whatever their features, delay and accident
             date: Fung's reserve without covariates, for comparison only.
         fitter: "em" fits the delay and the amounts by the papers' EM alone.
-        intensity: "uniform" is Buecher and Rosenstock's eq. 19, with periods of `period` days.
+        intensity: "fitted" lets the accidents move as the claims show; "uniform" spreads them
+            evenly within periods of `period` days, as in Buecher and Rosenstock's eq. 19.
         country: Whose weekends and public holidays hold reports back, such as "US" or "DE-BY".
         limit: The most that a claim can cost: a number or a column.
         cover_ends: The last day on which an accident could happen, for a book in run-off.
@@ -134,7 +129,8 @@ class ReserveModel(Estimator):
             snapshot = self._begin(claims, valuation, policies)
         else:
             snapshot = self._fit_reported(*book.read(claims, transactions, policies), valuation)
-        self._finish(snapshot, self._fit_delay(snapshot), self._fit_severity(snapshot))
+        fitting = Fitting(self, snapshot, [])
+        self._adopt(fitting, fitting.delay, fitting.severity)
         self._policies = snapshot.policies
         return self
 
@@ -161,7 +157,8 @@ class ReserveModel(Estimator):
         for note in reported.notes():
             self._warn(note)
         for part, law in reported.parts.items():
-            self._note_network(part, law, self.reported_network)
+            for note in network_notes(part, law, self.reported_network):
+                self._warn(note)
         return known.at_ultimate(Payments.of(reported, known.ledger).ultimates(), self.limit)
 
     def prepare(
@@ -176,32 +173,19 @@ class ReserveModel(Estimator):
 
         The module starts from the global fit, and its checkpoints hold the whole model.
         """
-        model, seed = copy.copy(self), int(self.seed)
-        snapshot = model._begin(claims, valuation, policies)
-        given: dict[str, Any] = {"seed": seed, "export": partial(model._export, snapshot, part, {})}
-        if part == "delay":
-            family = self._family(self.family)
-            table = delay.table(snapshot, family, model.encoder_.names, "cpu")
-            given["start"] = partial(delay.fit_global, snapshot, family, seed, "cpu")
-            return ConditionalLaw.prepare(family, *table, network=self.network, **given)
-        if part != "severity":
-            raise unknown("part", part, ["delay", "severity"])
-        if self.severity is None or (paid := model._amounts(snapshot)) is None:
-            raise InputError("The severity needs a family, and claims with amounts.")
-        table = paid.table(self._family(self.severity), model._cost_features, True, seed)
-        return ConditionalLaw.prepare(*table, network=self.severity_network, **given)
+        model = copy.copy(self)
+        fitting = Fitting(model, model._begin(claims, valuation, policies), [])
+        return fitting.prepare(part, partial(model._export, fitting, part))
 
     def _export(
-        self, snapshot: Snapshot, part: str, other: dict[str, Any], law: ConditionalLaw
+        self, fitting: Fitting, part: str, law: ConditionalLaw
     ) -> tuple[str, dict[str, Any]]:
-        """The whole model around a trained law. The `other` part is fitted once, and kept."""
+        """The whole model around one trained law. The other is fitted once, and kept."""
         law = law.to(self.device)
-        if not other:
-            other["part"] = (self._fit_severity if part == "delay" else self._fit_delay)(snapshot)
         if part == "delay":
-            self._finish(snapshot, law, other["part"])
+            self._adopt(fitting, law, fitting.severity)
         else:
-            self._finish(snapshot, other["part"], self._fit_severity(snapshot, law))
+            self._adopt(fitting, fitting.delay, fitting.balanced(law))
         return self.kind, self._state()
 
     @property
@@ -223,14 +207,12 @@ class ReserveModel(Estimator):
         if not self.period >= 1:
             raise InputError(f"The period must be at least one day, not {self.period}.")
         for family in filter(None, (self.family, self.severity)):
-            self._family(family)
+            get_family(family).with_fitter(self.fitter)
         get_family(self.settlement), get_family(self.outstanding)
         return check_country(self.country)
 
-    def _family(self, family: Family | str) -> Family:
-        return get_family(family).with_fitter(self.fitter)
-
     def _begin(self, claims: Any, valuation: Any, policies: Any) -> Snapshot:
+        """Read and check what was known at the valuation, and forget any earlier fit."""
         notes = self.check_settings()
         claims, policies = Provenance.read(claims, policies)
         snapshot = Snapshot.of(claims, valuation, policies, listed(self.features), self.cover_ends)
@@ -247,76 +229,16 @@ class ReserveModel(Estimator):
             self._warn(note)
         return snapshot
 
-    def _fit_delay(self, snapshot: Snapshot) -> ConditionalLaw:
-        network, names = self.network, self.encoder_.names
-        score = scorer(network.selection, snapshot, self.period) if network else None
-        fitting = network, int(self.seed), self.device, score
-        law = delay.fit(snapshot, self._family(self.family), names, *fitting)
-        if network and names and law.body_name != "network":
-            self._warn(
-                "The network did not beat the global fit on held-out claims, so the global fit "
-                "is used: the features do not move the delay."
-            )
-        return law
-
-    @property
-    def _cost_features(self) -> list[str]:
-        return [] if self.pooled_cost else self.encoder_.names
-
-    def _amounts(self, snapshot: Snapshot) -> Amounts | None:
-        """The amounts that can be fitted, if there are enough."""
-        if "amount" not in snapshot.frame:
-            return None
-        paid = int((snapshot.frame["amount"] > 0).sum())
-        if paid < priors.FEWEST_AMOUNTS:
-            fewest = priors.FEWEST_AMOUNTS
-            self._warn(f"No cost is given: {paid} amounts are above 0, and it takes {fewest}.")
-            return None
-        rows, notes = amounts.usable(snapshot)
-        given = Amounts.of(snapshot, rows, amounts.limit_of(snapshot, self.limit), self.pooled_cost)
-        for note in notes + amounts.large_claim_note(snapshot, rows, given.paid):
-            self._warn(note)
-        return given
-
-    def _fit_severity(
-        self, snapshot: Snapshot, law: ConditionalLaw | None = None
-    ) -> BalancedSeverity | None:
-        """The severity of the snapshot's amounts: the given `law`, or a fitted one, in balance."""
-        if self.severity is None or (paid := self._amounts(snapshot)) is None:
-            return None
-        names, network, seed = self._cost_features, self.severity_network, int(self.seed)
-        if law is None:
-            law = paid.fit_law(self._family(self.severity), names, network, seed, self.device)
-        severity = BalancedSeverity.fit(law, paid, names, seed)
-        for note in severity.review(snapshot):
-            self._warn(note)
-        self._note_network("severity", law, network)
-        return severity
-
-    def _note_network(self, part: str, law: ConditionalLaw, network: Network | None) -> None:
-        if network is not None and law.body_name != "network":
-            self._warn(f"The {part} network gained nothing, so the {law.body_name} fit is used.")
-
-    def _finish(
-        self, snapshot: Snapshot, law: ConditionalLaw, severity: BalancedSeverity | None
+    def _adopt(
+        self, fitting: Fitting, law: ConditionalLaw, severity: BalancedSeverity | None
     ) -> None:
-        self._frequency, self.frequency_ = None, pd.DataFrame()
-        if snapshot.policies is not None and self.intensity == "fitted":
-            with torch.no_grad():
-                groups, steady = (
-                    Groups.of(law, self._period, snapshot),
-                    Calendar.steady(snapshot.span),
-                )
-                pattern = accidents.law_pattern(snapshot, groups, delay_bands(snapshot), steady)
-            reported, network = accidents.in_file(snapshot, pattern), self.frequency_network
-            self._frequency, self.frequency_ = frequency.fit(
-                snapshot, groups.of_claim, reported, self.encoder_.names, network, int(self.seed)
-            )
-            if not self._frequency.estimate.converged:
-                self._warn("The fit of the claims for each policy did not converge.")
-            self._note_network("frequency", self._frequency, network)
+        """Take these laws of delay and cost, fit any frequency under them, and give the doubts."""
+        self._frequency, self.frequency_ = fitting.frequency(law)
         if not law.estimate.converged:
-            self._warn("The global fit of the delays did not converge.")
+            fitting.notes.append("The global fit of the delays did not converge.")
+        for note in dict.fromkeys(fitting.notes):
+            if note not in self.warnings_:
+                self._warn(note)
         self._keep(law, severity)
 
     def _keep(self, law: ConditionalLaw, severity: BalancedSeverity | None) -> None:
@@ -365,11 +287,8 @@ class ReserveModel(Estimator):
         }
         self._require_transactions(transactions, terms)
         if transactions is None:
-            claims, policies, moves, last = (
-                *Provenance.read(claims, policies, self.provenance_),
-                None,
-                None,
-            )
+            claims, policies = Provenance.read(claims, policies, self.provenance_)
+            moves = last = None
         else:
             claims, policies, moves, last = book.read(
                 claims, transactions, policies, self.provenance_
@@ -379,10 +298,8 @@ class ReserveModel(Estimator):
         for law in self.parts_.values():
             law.to(self.device)
         if self._reported is None or moves is None:
-            forecast, doubts = (
-                Forecast(self, self._unreported(snapshot, horizon), horizon, paths),
-                [],
-            )
+            forecast = Forecast(self, self._unreported(snapshot, horizon), horizon, paths)
+            doubts = []
         else:
             known = book.Book.of(snapshot, moves)
             payments = Payments.of(self._reported, known.ledger)
@@ -413,6 +330,7 @@ class ReserveModel(Estimator):
 
     @torch.no_grad()
     def _unreported(self, snapshot: Snapshot, horizon: int | None) -> Unreported:
+        """Group the claims, estimate the accidents behind them, and price what is to come."""
         until = snapshot.until(horizon)
         groups = Groups.of(self._delay, self._period, snapshot)
         happened = (
@@ -441,6 +359,7 @@ class ReserveModel(Estimator):
         return forecast.table(by, grain, year_end, level)
 
     def _snapshot(self, claims: Claims, valuation: Any, policies: Policies | None) -> Snapshot:
+        """What is known at a forecast's valuation, checked against what the fit needs."""
         # The policies of the fit say nothing of later cover.
         if policies is None and (valuation or claims["report_date"].max()) <= self.valuation_:
             policies = self._policies
@@ -466,22 +385,12 @@ class ReserveModel(Estimator):
                 "The model was fitted with policies and has none now, so the claims alone say how "
                 f"many accidents there were. Pass {setting('policies')} to use them."
             )
-        return (
-            notes
-            + review.doubts(forecast.unreported)
-            + review.surprise(forecast.unreported, forecast.horizon)
-        )
+        notes += review.doubts(forecast.unreported)
+        return notes + review.surprise(forecast.unreported, forecast.horizon)
 
     def _state(self) -> dict[str, Any]:
-        settings = {name: getattr(self, name) for name in self.get_params(deep=False)}
-        settings |= {"features": listed(self.features), "device": "cpu"}
-        for name in (*_FAMILIES, *_NETWORKS, "reported_network"):
-            if isinstance(settings[name], Family | Network):
-                settings[name] = settings[name].state()
-        if self.cover_ends is not None:
-            settings["cover_ends"] = f"{parse_date(self.cover_ends, 'cover_ends', None):%Y-%m-%d}"
         return {
-            "settings": settings,
+            "settings": stored.plain(self.get_params(deep=False)),
             "provenance": asdict(self.provenance_),
             "warnings": list(dict.fromkeys(self.warnings_)),
             "encoder": self.encoder_.state(),
@@ -498,29 +407,17 @@ class ReserveModel(Estimator):
         cls, state: dict[str, Any], bodies: Mapping[str, torch.nn.Module] | None = None
     ) -> Self:
         state = format_1.migrated(state) if "origin" in state else state
-        settings, bodies = dict(state["settings"]), bodies or {}
-        for name in bodies.keys() - {*_NETWORKS.values(), *_REPORTED}:
-            raise unknown("part", name, [*_NETWORKS.values(), *_REPORTED])
-        for name in _FAMILIES:
-            if isinstance(settings.get(name), dict):
-                settings[name] = get_family(**settings[name])
-        for name, part in (_NETWORKS | {"reported_network": "settlement"}).items():
-            if settings.get(name):
-                settings[name] = Network.from_state(settings[name], bodies.get(part))
+        bodies = bodies or {}
 
         def law(part: str) -> Any:
             return state[part] and ConditionalLaw.from_state(state[part], bodies.get(part), part)
 
-        model = cls(**settings)
+        model = cls(**stored.restored(state["settings"], bodies))
         model.provenance_, model.warnings_ = Provenance(**state["provenance"]), state["warnings"]
-        model.encoder_, model._period = (
-            Encoder.from_state(state["encoder"]),
-            delay.FittedPeriod(**state["period"]),
-        )
-        model._frequency, model.frequency_ = (
-            law("frequency"),
-            pd.DataFrame(state["frequency_table"]),
-        )
+        model.encoder_ = Encoder.from_state(state["encoder"])
+        model._period = delay.FittedPeriod(**state["period"])
+        model._frequency = law("frequency")
+        model.frequency_ = pd.DataFrame(state["frequency_table"])
         severity = state["severity"] and BalancedSeverity.from_state(
             state["severity"], bodies.get("severity")
         )

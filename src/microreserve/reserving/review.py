@@ -9,10 +9,10 @@ from torch import Tensor
 from microreserve.errors import setting
 from microreserve.reserving import ladder, priors
 from microreserve.reserving.snapshot import Snapshot
-from microreserve.reserving.unreported.accidents import by_block
 from microreserve.reserving.unreported.estimate import Unreported
 from microreserve.reserving.unreported.ranges import quantile
 from microreserve.reserving.unreported.rows import total_paths
+from microreserve.reserving.unreported.triangle_fit import by_block
 from microreserve.text import show
 
 _PATHS = 20_000
@@ -50,7 +50,7 @@ def doubts(unreported: Unreported) -> list[str]:
     snapshot, pattern, notes = unreported.snapshot, unreported.pattern, []
     totals, claims = unreported.totals(), unreported.cells["count"]
     history = f"{snapshot.span:,} {snapshot.clock.unit}s"
-    late = float(claims[..., pattern.bands[:-1] >= snapshot.span / 2].sum() / claims.sum())
+    late = float(claims[..., pattern.band_from(snapshot.span / 2) :].sum() / claims.sum())
     if (beyond := totals["ibnr_count_beyond_history"]) > priors.BEYOND_NOTED * totals["ibnr_count"]:
         notes.append(
             f"{beyond / totals['ibnr_count']:.0%} of the unreported claims rest on delays longer "
@@ -93,7 +93,7 @@ def difference(unreported: Unreported, horizon: int | None) -> pd.DataFrame:
         unreported.cells["count"],
         unreported.pending["count"],
     )
-    cells = claims, claims * in_file(unreported), pending[..., pattern.bands[:-1] < snapshot.span]
+    cells = claims, claims * in_file(unreported), pending[..., : pattern.band_from(snapshot.span)]
     every, reported, due = (by_block(x.sum(-1), edges).cpu().numpy() for x in cells)
     actual = np.zeros_like(every)
     period = np.searchsorted(edges[1:], snapshot.accident, "right")

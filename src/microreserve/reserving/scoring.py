@@ -107,7 +107,8 @@ class Trial:
         return forecasts
 
     def _ranges(self, forecast: Forecast, score: dict[str, Any], known: float) -> dict[str, float]:
-        totals, found = forecast.totals(self.level), {}
+        totals = forecast.totals(self.level)
+        found: dict[str, float] = {}
         for name, prefix in _PREFIXES.items():
             if f"{prefix}realised" in score:
                 key, share = (self.cost, known) if name == "amount" else ("ibnr_count", 1)
@@ -185,7 +186,7 @@ def _beside(mean: pd.DataFrame, came: pd.DataFrame, keys: list[str], known: floa
 
 def _score(periods: pd.DataFrame) -> dict[str, float]:
     """The totals, and the root mean square error of the periods (Buecher and Rosenstock, 20)."""
-    score = {}
+    score: dict[str, float] = {}
     for prefix in (x for x in _PREFIXES.values() if f"{x}forecast" in periods):
         forecast, realised = periods[f"{prefix}forecast"], periods[f"{prefix}realised"]
         score |= {f"{prefix}forecast": forecast.sum(), f"{prefix}realised": realised.sum()}

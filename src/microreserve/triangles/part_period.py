@@ -6,7 +6,6 @@ and its later ones die away. A pattern is the part of the ultimate paid by each 
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicSpline
 
 from microreserve.triangles.development import development_factors, step_variances
 from microreserve.triangles.triangle import Triangle
@@ -60,6 +59,8 @@ def _smooth_shares(pattern: np.ndarray, part: float) -> np.ndarray:
     A steady book's reserve for the accidents older than t is log-linear in t if delays are
     exponential, so its logarithm is interpolated. The pattern follows from its differences.
     """
+    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+
     shares = np.full(len(pattern), part)
     reserve = np.cumsum(1 - pattern[::-1])[::-1]
     due = np.diff(pattern, prepend=0.0)

@@ -56,7 +56,8 @@ class Unreported:
             until,
             seed,
         )
-        self.mix, self.costs, self._slower, self._more = Mix.of(accidents), None, 1.0, None
+        self.mix, self.costs, self._slower = Mix.of(accidents), None, 1.0
+        self._more: Tensor | float = 1.0  # accidents, where reports are taken to be slower
         with torch.no_grad():
             claims, self.pattern = accidents.expected()
             self.cells, share = {"count": claims}, self.pattern.between(self.snapshot.span, until)
@@ -76,7 +77,7 @@ class Unreported:
         """
         now = copy(self)
         claims, pattern = self.accidents.expected()
-        now.cells = {"count": claims if self._more is None else claims * self._more}
+        now.cells = {"count": claims * self._more}
         if self.costs is not None:
             now.cells["amount"] = now.cells["count"] * self.costs.prices()
         return now._timed(replace(pattern, slower=self._slower))
@@ -99,7 +100,7 @@ class Unreported:
 
     def totals(self) -> Figures:
         """The sums of what is pending, and of the part whose delays are longer than the history."""
-        beyond = int(np.searchsorted(self.pattern.bands, self.snapshot.span))
+        beyond = self.pattern.band_from(self.snapshot.span)
         totals = {f"ibnr_{name}": cells.sum() for name, cells in self.pending.items()}
         parts = {f"ibnr_{k}_beyond_history": x[..., beyond:].sum() for k, x in self.pending.items()}
         return totals | parts

@@ -83,6 +83,10 @@ class Pattern:
         """The number of accident ticks."""
         return self.chances.shape[1]
 
+    def band_from(self, delay: float) -> int:
+        """The first band whose delays are all at least so long."""
+        return int(np.searchsorted(self.bands, delay))
+
     def _place(self, ticks: np.ndarray) -> tuple[Tensor, Tensor]:
         """The band that each accident has reached at each tick, and the share of it left."""
         accident = np.arange(self.span)[:, None]

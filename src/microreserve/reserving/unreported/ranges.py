@@ -48,7 +48,8 @@ class Sample:
 
 def simulate(means: Means, sample: Sample | None, paths: int) -> list[Tensor]:
     """The counts [rows, paths] and, with a `sample` of amounts, the costs."""
-    count, sums, outcomes = means.count, sample and _Sums(sample), []
+    count, outcomes = means.count, []
+    sums = None if sample is None else _Sums(sample)
     for batch in torch.arange(paths, device=count.device).split(max(_BATCH // len(count), 1)):
         draw = batch % count.shape[1]
         rate = count[:, draw]

@@ -126,10 +126,10 @@ class Cells:
         self._row = row[..., 0].expand(self.shape)[seen]
         self._seen = [x[seen] for x in (self.index, self.weight, self._by_row)]
         # Each pair of a cell's coefficients, once, for the curvature.
-        index, weight, _ = self._seen
+        taken, shares, _ = self._seen
         first, second = torch.triu_indices(len(names), len(names), device=chances.device)
-        self._pairs = (index[:, first] * self.size + index[:, second]).ravel()
-        self._products = weight[:, first] * weight[:, second] / (1 + (first == second))
+        self._pairs = (taken[:, first] * self.size + taken[:, second]).ravel()
+        self._products = shares[:, first] * shares[:, second] / (1 + (first == second))
 
     def term(self, coefficients: Tensor, *names: str) -> Tensor:
         """The sum of these terms in every cell, [groups, blocks, bands]."""
