@@ -1,0 +1,83 @@
+"""The quarter's close on simulated books, against sums made from their known future.
+
+python experiments/close.py [--books N] [--quick]
+"""
+
+import argparse
+import warnings
+
+import pandas as pd
+from common import kept, markdown, results, with_error
+
+import microreserve as mr
+
+SEPTEMBER, DECEMBER = pd.Timestamp("2024-09-30"), pd.Timestamp("2024-12-31")
+DISCOUNT, RETENTION, JUMP = 0.04, 20_000, 1.2
+JUMPED_EVERY = 4  # books; each costs two more fits
+
+
+def valued(book, moves, date, model=None, **terms):
+    if model is None:
+        model = mr.ReserveModel(["claim_type"], family="weibull", severity="lognormal", network=None)
+        model.fit(book.claims, date, transactions=moves)
+    return model.forecast(book.claims, date, transactions=moves, **terms)
+
+
+def came(book):
+    """What was paid after September on its accidents: gross, discounted and net."""
+    rows = book.transactions.merge(book.claims[book.claims["accident_date"] <= SEPTEMBER])
+    years = (rows["date"] - SEPTEMBER).dt.days / 365.25
+    later, cost = rows["paid"].where(years > 0, 0), rows.groupby("claim_id")["paid"].sum()
+    paid = cost - later.groupby(rows["claim_id"]).sum()
+    return {
+        "reserve": later.sum(),
+        "reserve_discounted": (later / (1 + DISCOUNT) ** years).sum(),
+        "reserve_net": (cost.clip(upper=RETENTION) - paid.clip(upper=RETENTION)).sum(),
+    }
+
+
+def one_book(seed, claims, jumped):
+    book = mr.simulate("steady", claims=claims, years=8, seed=seed)
+    moves = book.transactions
+    opening = valued(book, moves, SEPTEMBER, discount=DISCOUNT, retention=RETENTION)
+    means = opening.means(pd.DatetimeIndex(["2017-01-01"])).iloc[0]
+    row = {name: means[name] for name in came(book)}
+    row |= {f"true_{name}": amount for name, amount in came(book).items()}
+    # Experience needs no refit.
+    closing = valued(book, moves, DECEMBER, None if jumped else opening.model)
+    moved = closing.movement(opening).sum(numeric_only=True)
+    row["experience"] = moved["experience"]
+    if jumped:
+        dearer = moves.copy()
+        dearer.loc[moves["date"] > SEPTEMBER, ["paid", "case_reserve"]] *= JUMP
+        other = valued(book, dearer, DECEMBER).movement(opening).sum(numeric_only=True)
+        row |= (other - moved)[["experience", "assumptions"]].add_prefix("jump_").to_dict()
+    return [row]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--books", type=int, default=40)
+    parser.add_argument("--quick", action="store_true")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", mr.MicroreserveWarning)
+    folder, claims = results("close", given.quick), 600 if given.quick else 4000
+    books = pd.concat(
+        kept(folder / f"{seed}.csv", one_book, seed, claims, seed % JUMPED_EVERY == 1)
+        for seed in range(1 if given.quick else given.books)
+    )
+    rows = {
+        f"{name}, less what came": (books[name] - books[f"true_{name}"]) / books[f"true_{name}"].mean()
+        for name in ("reserve", "reserve_discounted", "reserve_net")
+    }
+    for name in ("reserve_discounted", "reserve_net"):
+        share, true = books[name] / books["reserve"], books[f"true_{name}"] / books["true_reserve"]
+        rows[f"{name} as a share of the gross, less the true share"] = share - true
+    for name, column in books.filter(regex="experience|assumptions").items():
+        rows[f"{name}, over the opening reserve"] = (column / books["reserve"]).dropna()
+    table = {name: (len(x), with_error(100 * x)) for name, x in rows.items()}
+    markdown("The close", pd.DataFrame(table, ["Books", "Mean, %"]).T.rename_axis("Figure"))
+
+
+if __name__ == "__main__":
+    main()
