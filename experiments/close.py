@@ -18,7 +18,9 @@ JUMPED_EVERY = 4  # books; each costs two more fits
 
 def valued(book, moves, date, model=None, **terms):
     if model is None:
-        model = mr.ReserveModel(["claim_type"], family="weibull", severity="lognormal", network=None)
+        model = mr.ReserveModel(
+            ["claim_type"], family="weibull", severity="lognormal", network=None
+        )
         model.fit(book.claims, date, transactions=moves)
     return model.forecast(book.claims, date, transactions=moves, **terms)
 
@@ -67,7 +69,8 @@ def main():
         for seed in range(1 if given.quick else given.books)
     )
     rows = {
-        f"{name}, less what came": (books[name] - books[f"true_{name}"]) / books[f"true_{name}"].mean()
+        f"{name}, less what came": (books[name] - books[f"true_{name}"])
+        / books[f"true_{name}"].mean()
         for name in ("reserve", "reserve_discounted", "reserve_net")
     }
     for name in ("reserve_discounted", "reserve_net"):

@@ -131,3 +131,15 @@ def test_a_doubtful_close_is_refused(folder, cli, options, message):
 def test_without_transactions_the_close_says_what_it_needs(folder, cli, option):
     run = cli("reserve", folder / "book/claims.csv", *option.split())
     assert run.status == 2 and "pass --transactions" in run.stderr
+
+
+def test_a_backtest_of_a_loss_run_ends_on_a_run(cli, shared_file):
+    path = shared_file("data/lossdb_workers_comp.csv.gz")
+    columns = "--date evaluation_date --paid-to-date paid --incurred incurred --no-variants"
+    given = [path, "--transactions", path, "--valuation", "2012-06-30", *columns.split()]
+    given += ["--no-network", "--family", "weibull", "--set", "intensity=uniform"]
+    assert "no loss run 360 days after" in cli("backtest", *given, "--horizon", 360).stderr
+    runs = pd.read_csv(path).query("accident_date <= '2012-06-30'")
+    paid = runs.groupby("evaluation_date")["paid"].sum().diff()["2013-06-30"]
+    scores = cli("backtest", *given, "--set", "severity=lognormal").table("backtest")
+    assert scores["amount_realised"][0] == pytest.approx(paid)

@@ -79,6 +79,8 @@ class ReadingLedger(ReadingClaims):
         moves = self._read(read_transactions, self.transactions, transactions | own)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", '(?i)The column "amount" was not chosen')
+            if one_listing:
+                warnings.filterwarnings("ignore", '".*" repeats, so')
             listed = self.read_claims(path, **claims | {"amount": False, "count": False})
         return read_both(listed, moves)[:2]
 

@@ -96,7 +96,7 @@ class _Job:
         snapshot.until(config.horizon)
         snapshot.layout(config.by, config.grain, config.year_end)
         self.valuation = snapshot.valuation
-        self.booked = config.previous and read_booked(config.previous, config, snapshot)
+        self.booked = read_booked(config.previous, config, snapshot) if config.previous else None
 
     def forecast(self, model: ReserveModel, **options: Any) -> Run:
         from microreserve.cli.results import results

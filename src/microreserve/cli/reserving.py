@@ -100,6 +100,7 @@ def row_counts(claims: Claims) -> dict[str, Any]:
         "rows_read": claims.rows_read,
         "rows_used": len(claims),
         "rows_set_aside": len(claims.rejected),
+        "rows_merged": claims.rows_merged,
         "rows_before_since": claims.rows_before_since,
     }
 

@@ -99,6 +99,7 @@ first_accident: The earliest accident date
 rows_read: Rows in the file of claims
 rows_used: Claims that passed the checks
 rows_set_aside: Rows that did not
+rows_merged: Rows merged into an earlier row of the same claim
 rows_before_since: Rows left out on request
 rows_after_valuation: Claims reported after the valuation date, and so not seen
 transactions: What became of the rows of the transactions

@@ -172,6 +172,7 @@ def _data(summary: Mapping[str, Any]) -> Table:
     rows = {
         "Read": summary["rows_read"],
         "Set aside, and listed in rejected.csv": summary["rows_set_aside"],
+        "Merged into an earlier row of the same claim": summary["rows_merged"],
         "Reported after the valuation date, so not seen": summary["rows_after_valuation"],
         "Used": summary["rows_used"] - summary["rows_after_valuation"],
     }

@@ -17,12 +17,24 @@ from microreserve.text import show
 Tables = Mapping[str, pd.DataFrame]
 Summary = Mapping[str, Any]
 LOOKBACK = 3  # years, over which the changes in the calendar are put in words
+HARDLY = 0.03  # a smaller change in the calendar explains no difference from Chain Ladder
 REST = 0.005  # the share of the cash flows that is shown as one last period
 _RESERVES = (
     *("case_reserve", "reserve", "reserve_low", "reserve_high"),
     *("chain_ladder_paid", "chain_ladder_incurred"),
 )
 _ULTIMATES = ("open", "paid", "rbns_amount", "ibnr_amount", "ultimate")
+_EFFECTS = {
+    "settlement_pace": (
+        "the pace of settlement",
+        "The paid Chain Ladder takes faster payment for higher cost, and slower for lower.",
+    ),
+    "case_strength": (
+        "the strength of case reserves",
+        "The incurred Chain Ladder takes stronger reserves for higher cost, and weaker for lower.",
+    ),
+    "price_level": ("prices", "Chain Ladder carries forward the inflation of the whole history."),
+}
 _BASES = {
     "reserve": "Gross",
     "reserve_ceded": "Ceded",
@@ -32,7 +44,7 @@ _BASES = {
 
 
 def _amount(value: float) -> str:
-    return show(float(value), 0 if abs(value) >= 1000 else None)
+    return show(float(value), 0 if abs(value) >= 1000 else 2)
 
 
 def headline(summary: Summary) -> Headline:
@@ -44,7 +56,8 @@ def headline(summary: Summary) -> Headline:
             label, _amount(summary[key]), f"{summary['level'] * 100:g}% range {low} to {high}"
         )
 
-    ladder = f"{summary['grain']}ly, with no tail"
+    split = f" by {', '.join(summary['by'])}" if summary["by"] else ""
+    ladder = f"{summary['grain']}ly{split}, with no tail"
     days = summary["horizon"]
     stats = [ranged(f"To pay in {days:,} days" if days else "Reserve", "reserve")]
     for key, label, note in (
@@ -185,18 +198,13 @@ def _calendar(forecast: WholeForecast, tables: Tables, summary: Summary) -> list
     indices = tables["trends"]
     earlier = indices[indices["date"] <= forecast.valuation - pd.DateOffset(years=LOOKBACK)]
     then, now = (earlier if len(earlier) else indices[:1]).iloc[-1], indices.iloc[-1]
-    effects = {
-        "settlement_pace": "the pace of settlement {}. The paid Chain Ladder takes faster payment "
-        "for higher cost",
-        "case_strength": "the strength of case reserves {}. The incurred Chain Ladder takes "
-        "stronger reserves for higher cost",
-        "price_level": "prices {}. Chain Ladder carries forward the inflation of the whole history",
-    }
     items = []
-    for name in filter(indices.__contains__, effects):
-        change = now[name] / then[name] - 1
-        moved = f"{'rose' if change >= 0 else 'fell'} by {abs(change):.0%}"
-        items.append(f"Since {then['date']:%B %Y}, {effects[name].format(moved)}.")
+    for name, (subject, effect) in _EFFECTS.items():
+        if name in indices:
+            change = now[name] / then[name] - 1
+            moved = f"{'rose' if change > 0 else 'fell'} by {abs(change):.0%}. {effect}"
+            moved = moved if abs(change) >= HARDLY else "hardly moved."
+            items.append(f"Since {then['date']:%B %Y}, {subject} {moved}")
     ladders = tables["chain_ladder"].filter(regex="^(grain|factors|chain_ladder_(paid|incurred))$")
     return [
         Heading("Beside Chain Ladder"),

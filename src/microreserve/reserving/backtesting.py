@@ -101,12 +101,12 @@ def backtest(
     'microreserve'
     """
     if transactions is None:
-        claims, policies = Provenance.read(claims, policies)
+        (claims, policies), end = Provenance.read(claims, policies), None
     else:
-        claims, policies, transactions, _ = book.read(claims, transactions, policies)
+        claims, policies, transactions, end = book.read(claims, transactions, policies)
     single = isinstance(valuations, str) or not hasattr(valuations, "__iter__")
     given = [valuations] if single else list(valuations)
-    dates, horizon = _dates(claims, given, horizon)
+    dates, horizon = _dates(claims, given, horizon, end)
     if transactions is not None:
         dates = scorable_dates(transactions, dates, horizon, bool(given))
     for date in dates:  # refuse before the first fit
@@ -131,10 +131,12 @@ def backtest(
     return Backtest(horizon, level, forecasts, scores, models[-1], segments)
 
 
-def _dates(claims: Claims, given: list[Any], horizon: int | None) -> tuple[list[pd.Timestamp], int]:
-    """The valuations and the horizon, whose outcomes the claims must show."""
+def _dates(
+    claims: Claims, given: list[Any], horizon: int | None, end: pd.Timestamp | None
+) -> tuple[list[pd.Timestamp], int]:
+    """The valuations and the horizon, whose outcomes the claims must show by their `end`."""
     clock = Clock.of(claims)
-    end = valuation_date(claims, clock, None)[0]
+    end = max(valuation_date(claims, clock, None)[0], end or pd.Timestamp.min)
     first, last = claims["accident_date"].min(), min(claims["accident_date"].max(), end)
     dates = sorted(
         {

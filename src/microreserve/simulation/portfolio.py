@@ -112,7 +112,10 @@ def simulate(
 ) -> Portfolio:
     """A motor portfolio with so many `claims` expected, in the `years` to the end of 2024.
 
-    With "mixed" for `delays` or `amounts`, those come from none of the library's families.
+    Args:
+        scenario: What changes over those years; one of `simulation.SCENARIOS`.
+        seed: The same seed gives the same portfolio.
+        delays, amounts: With "mixed", they come from none of the library's families.
 
     >>> portfolio = simulate("reporting-drift", claims=5000)
     >>> truth = portfolio.expected(horizon=365, by=["claim_type"])

@@ -32,7 +32,21 @@ def scorable_dates(
             f"{dates[-1]:%Y-%m-%d} cannot be scored. Pass earlier "
             f"{setting('valuations', flag='--valuation')} dates or a shorter {setting('horizon')}."
         )
+    for date in dates if runs is not None and moves.balances else ():
+        last = _end(date, horizon)
+        if not moves["date"].between(last - _SLACK, last).any():
+            raise InputError(
+                f"{moves.name} has no loss run {horizon} days after {date:%Y-%m-%d}, so it does "
+                f"not show what was paid by then. Pass a {setting('horizon')} that ends on a run."
+            )
     return dates
+
+
+def _end(valuation: pd.Timestamp, horizon: int) -> pd.Timestamp:
+    """The last day of the horizon; 365 days are a year, also one with a leap day."""
+    if horizon % 365 == 0:
+        return valuation + pd.DateOffset(years=horizon // 365)
+    return valuation + horizon * DAY
 
 
 class PaymentsTrial(Trial):
@@ -44,7 +58,10 @@ class PaymentsTrial(Trial):
         self, snapshot: Snapshot, starts: pd.DatetimeIndex, by: list[str], cost: bool
     ) -> tuple[pd.DataFrame, float]:
         assert self.transactions is not None
-        came, end = super()._realised(snapshot, starts, by, False)[0], self._end(snapshot)
+        came, end = (
+            super()._realised(snapshot, starts, by, False)[0],
+            _end(snapshot.valuation, self.horizon),
+        )
         claims = self.claims[(self.claims["report_date"] <= end).to_numpy()]
         rows = match_claims(claims, self.transactions[self.transactions["date"] <= end], end)[0]
         rows = rows[rows["date"] > snapshot.valuation]
@@ -58,12 +75,6 @@ class PaymentsTrial(Trial):
             amount=paid[claims.lines].to_numpy()
         )
         return pd.concat([came.assign(amount=0.0), payments.assign(count=0)]), 1.0
-
-    def _end(self, snapshot: Snapshot) -> pd.Timestamp:
-        """The last day of the horizon; 365 days are a year, also one with a leap day."""
-        if self.horizon % 365 == 0:
-            return snapshot.valuation + pd.DateOffset(years=self.horizon // 365)
-        return snapshot.valuation + self.horizon * DAY
 
     def _ladders(
         self, forecast: Any, starts: pd.DatetimeIndex, by: list[str], cost: bool
