@@ -18,7 +18,7 @@ import torch
 from common import kept, markdown, public_data, results, with_error
 
 import microreserve as mr
-from microreserve.distributions import Observations, log_likelihood
+from microreserve.distributions import Observations
 from microreserve.nn import ConditionalLaw
 
 SCENARIOS = (
@@ -168,16 +168,13 @@ def held_out_settlements():
 
     def fitted(family, rows, seen, features):
         with torch.enable_grad():
-            law = ConditionalLaw.fit(family, rows[~held], seen[~held], features, min_count=100)
-        return law, float(log_likelihood(law(rows[held]), seen[held]).mean())
+            return ConditionalLaw.fit(family, rows[~held], seen[~held], features, min_count=100)
 
-    waits = Observations.of(wait, wait + 1, window_upper=room + 1)
     amounts, rows = Observations.of(claims["AggClaim"] / 1e4), with_wait(frame, wait)
-    for waiting, paying in ("weibull", "gamma"), ("bdegp", "tg-lrmoe"):
-        settlement, wait_score = fitted(
-            waiting, frame, waits, {"features": list(frame), "dispersion": list(frame)}
-        )
-        outstanding, amount_score = fitted(paying, rows, amounts, list(rows))
+    outstanding = fitted("gamma", rows, amounts, list(rows))
+    for label, window in {"allowed for": room + 1, "ignored": np.inf}.items():
+        waits = Observations.of(wait, wait + 1, window_upper=window)
+        settlement = fitted("weibull", frame, waits, {"features": [*frame], "dispersion": [*frame]})
         chances = settlement(frame[held]).cdf(months[:, None]).diff(dim=0)
         chances *= months[:-1, None] <= torch.tensor(room[held].to_numpy())
         chances /= chances.sum(0)
@@ -185,9 +182,7 @@ def held_out_settlements():
             [outstanding(with_wait(frame[held], m)).mean for m in months[:-1].tolist()]
         )
         yield {
-            "Laws": f"{waiting}, {paying}",
-            "Log-likelihood of a wait": wait_score,
-            "Of an amount": amount_score,
+            "Truncation": label,
             "Mean wait over actual": float((months[:-1] @ chances).mean() / wait[held].mean()),
             "Cost over actual": float((chances * means).sum() / amounts[held].value.lower.sum()),
         }
@@ -195,15 +190,15 @@ def held_out_settlements():
 
 def settled(folder, _):
     found = kept(folder / "settled.csv", held_out_settlements)
-    markdown("Held-out settled claims of ausautoBI8999", found.set_index("Laws").round(3))
+    markdown("Held-out settled claims of ausautoBI8999", found.set_index("Truncation").round(3))
 
 
 def families(folder, options):
-    """The default laws beside the papers' families and a network, on one book of each scenario."""
+    """The default laws beside a network and the TG-LRMoE, on one book of every other scenario."""
     choices = {
         "default": {},
         "network": {"reported_network": mr.Network()},
-        "bdegp and tg-lrmoe": {"settlement": "bdegp", "outstanding": "tg-lrmoe"},
+        "tg-lrmoe": {"outstanding": "tg-lrmoe"},
     }
     found = {
         label: pd.concat(

@@ -1,6 +1,5 @@
 """The whole reserve, against the future of a simulated book and against its own sums."""
 
-import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -102,6 +101,16 @@ def test_every_view_adds_up_to_the_totals(forecast, totals):
     assert present @ years / present.sum() == pytest.approx(totals["duration"], abs=0.01)
 
 
+def test_a_segments_reserve_does_not_depend_on_the_periods(forecast):
+    one, two = (
+        forecast.means(pd.DatetimeIndex(starts), ["claim_type"])
+        .groupby("claim_type")["reserve"]
+        .sum()
+        for starts in (["2000-01-01"], ["2000-01-01", "2024-10-01"])
+    )
+    assert one.to_numpy() == pytest.approx(two.to_numpy(), rel=1e-9)
+
+
 def test_the_paths_average_to_the_means(forecast, ask):
     for each in forecast, ask(horizon=200, retention=RETENTION):
         paths, means = each.paths, each.totals()
@@ -185,6 +194,17 @@ def test_payments_alone_will_do(small):
         < bare["reserve_high"]
     )
     assert not {"case_reserve", "chain_ladder_incurred"} & set(bare)
+
+
+def test_a_book_with_no_open_claim_is_doubted(small):
+    claims, moves = small
+    settled = claims[claims["claim_id"].map(moves.groupby("claim_id")["case_reserve"].last()) == 0]
+    settled = settled[settled["close_date"] <= DATE]
+    with pytest.warns(mr.MicroreserveWarning, match="No claim is open"):
+        forecast = whole(settled, moves[moves["claim_id"].isin(settled["claim_id"])])
+    totals = forecast.totals()
+    assert forecast.open_claims().empty
+    assert totals["rbns_amount"] == pytest.approx(totals["closed_amount"])
 
 
 def test_no_claim_pays_beyond_its_limit(small):

@@ -22,11 +22,12 @@ from microreserve.reserving.reported import priors, timing
 from microreserve.reserving.reported.payments import Payments
 from microreserve.reserving.unreported.estimate import Unreported
 from microreserve.reserving.unreported.ranges import quantile
-from microreserve.reserving.unreported.rows import Rows, total_paths
+from microreserve.reserving.unreported.rows import total_paths
 from microreserve.reserving.whole.basis import Basis
 from microreserve.reserving.whole.book import Book
+from microreserve.reserving.whole.cells import Cells, share
 from microreserve.reserving.whole.ranges import Simulation
-from microreserve.reserving.whole.reserve import Reserve, joined
+from microreserve.reserving.whole.reserve import Reserve
 
 if TYPE_CHECKING:
     from microreserve.reserving.model import ReserveModel
@@ -94,17 +95,14 @@ class WholeForecast(Forecast):
     def _simulation(self) -> Simulation:
         return Simulation(self._reserve, self._paths, self.unreported.seed)
 
-    @torch.no_grad()
-    def _outcomes(self, edges: np.ndarray, segment: np.ndarray) -> dict[str, Tensor]:
-        rows = Rows(self._reserve.unreported, edges, segment)
-        return self._simulation.by_row(self._row_of_claim(rows), rows)
+    def _cells(self, edges: np.ndarray, segment: np.ndarray) -> Cells:
+        return Cells(self._reserve, self.book, edges, segment)
 
     @cached_property
     def paths(self) -> pd.DataFrame:
         """Simulated totals, one row for each path. A large book gets fewer than were asked."""
-        outcomes = self._outcomes(
-            np.array([0, self.snapshot.span]), np.zeros(len(self.snapshot), int)
-        )
+        one = self._cells(np.array([0, self.snapshot.span]), np.zeros(len(self.snapshot), int))
+        outcomes = self._simulation.by_cell(one)
         counts = total_paths(self.unreported, self._simulation.paths, cost=False)["count"]
         outcomes = {"ibnr_count": counts[None]} | outcomes
         return pd.DataFrame({name: x[0].cpu().numpy() for name, x in outcomes.items()})
@@ -147,21 +145,18 @@ class WholeForecast(Forecast):
         """A row for every accident period and segment, beside Chain Ladder; see `Forecast`."""
         counts = super().table(by, grain, year_end, level)
         starts, segment, labels = self.snapshot.layout(listed(by), grain, year_end)
-        edges = self.snapshot.edges(starts)
+        cells = self._cells(self.snapshot.edges(starts), segment)
         figures = self._counts({k: x for k, x in counts.items() if k not in ("origin", *labels)})
-        outcomes = self._outcomes(edges, segment)
-        for name, mean in self._by_row(edges, segment).items():
+        outcomes = self._simulation.by_cell(cells)
+        for name, mean in self._figures(cells).items():
             figures[name] = mean
             if name in outcomes:
                 low, high = (quantile(outcomes[name], end) for end in range_ends(level))
                 figures[f"{name}_low"] = np.minimum(low, mean)
                 figures[f"{name}_high"] = np.maximum(high, mean)
         months, segments = MONTHS[grain], self.book.in_ledger_order(segment)
-        rows = Rows(self.unreported, edges, segment)
-        for name, x in ledger_ladder.chain_ladder(
-            self.ledger, months, self.horizon, segments
-        ).items():
-            figures[str(name)] = self._sums(rows, x.to_numpy()[self.book.place])
+        ladders = ledger_ladder.chain_ladder(self.ledger, months, self.horizon, segments)
+        figures |= {name: cells.sums(ladders[name].to_numpy()) for name in ladders.columns}
         return keyed(starts, labels, figures)
 
     def means(self, starts: Any, by: Sequence[str] = ()) -> pd.DataFrame:
@@ -169,12 +164,7 @@ class WholeForecast(Forecast):
         counts, (segment, labels) = super().means(starts, by), self.snapshot.segments(listed(by))
         figures = {name: counts[name].to_numpy() for name in ("reported", "ibnr_count")}
         edges = self.snapshot.edges(starts).clip(max=self.snapshot.span)
-        return keyed(starts, labels, figures | self._by_row(edges, segment))
-
-    def _row_of_claim(self, rows: Rows) -> np.ndarray:
-        """The row of a table in which each claim of the ledger falls."""
-        period = np.searchsorted(rows.edges[1:], self.snapshot.accident, "right")
-        return self.book.in_ledger_order(period * rows.segments + rows.segment)
+        return keyed(starts, labels, figures | self._figures(self._cells(edges, segment)))
 
     def _known(self) -> dict[str, np.ndarray]:
         """Whether each claim is open, what it has paid, and any case reserve."""
@@ -184,31 +174,9 @@ class WholeForecast(Forecast):
         }
         return {"open": histories.open[histories.last]} | money
 
-    @torch.no_grad()
-    def _by_row(self, edges: np.ndarray, segment: np.ndarray) -> dict[str, np.ndarray]:
-        """The means of each period and segment, the segments running fastest."""
-        reserve, rows = self._reserve, Rows(self._reserve.unreported, edges, segment)
-        row, cost = self._row_of_claim(rows), rows.means["amount"].reshape(-1, rows.segments)
-        known = {name: np.bincount(row, x, rows.size) for name, x in self._known().items()}
-        reported = {
-            k: np.bincount(row, x.cpu().numpy(), rows.size) for k, x in reserve.by_claim().items()
-        }
-        # The unreported claims of a period share its timing, whatever their segment.
-        period = np.searchsorted(edges[1:], np.arange(self.snapshot.span), "right")
-        shares, unreported = _share(cost, cost.sum(1, keepdims=True)), {}
-        for name, ticks in reserve.by_tick().items():
-            unreported[name] = (
-                np.bincount(period, ticks.cpu().numpy(), len(cost))[:, None] * shares
-            ).ravel()
-        if self.retention is not None:
-            assert reserve.unreported.sample is not None
-            like = segment[reserve.unreported.sample.like]
-            gross, ceded = (
-                np.bincount(like, x.cpu().numpy(), rows.segments) for x in reserve.sampled()
-            )
-            own = unreported["ibnr_amount"] * np.tile(_share(ceded, gross), len(cost))
-            unreported["ceded"] = _share(own, own.sum()) * unreported["ceded"].sum()
-        figures = known | {"open": known["open"].astype(int)} | joined(reported, unreported)
+    def _figures(self, cells: Cells) -> dict[str, np.ndarray]:
+        """What is known of each period and segment, and its means."""
+        figures = {name: cells.sums(x) for name, x in self._known().items()} | cells.means()
         if self.horizon is None:
             figures["ultimate"] = figures["paid"] + figures["reserve"]
         return figures
@@ -233,7 +201,7 @@ class WholeForecast(Forecast):
         """The expected reports of each coming period, and their share of `ibnr_amount` by cost."""
         table = super().run_off(grain, year_end)
         cost = table["ibnr_amount"].to_numpy()
-        return table.assign(ibnr_amount=_share(cost, cost.sum()) * self._means["ibnr_amount"])
+        return table.assign(ibnr_amount=share(cost, cost.sum()) * self._means["ibnr_amount"])
 
     @torch.no_grad()
     def reported_claims(self) -> pd.DataFrame:
@@ -253,15 +221,9 @@ class WholeForecast(Forecast):
             bounds[:, few] = [quantile(outcomes["rbns_amount"], end) for end in ends]
         claims["rbns_amount_low"] = np.minimum(bounds[0], claims["rbns_amount"])
         claims["rbns_amount_high"] = np.maximum(bounds[1], claims["rbns_amount"])
-        names = [
-            "claim_id",
-            "accident_date",
-            "report_date",
-            *self._features,
-            "paid",
-            "case_reserve",
-        ]
-        table = claims.filter([*dict.fromkeys(names), *claims.columns[-3:]])[claims["open"]]
+        names = ["claim_id", "accident_date", "report_date", *self._features, "paid"]
+        names += ["case_reserve", "rbns_amount", "rbns_amount_low", "rbns_amount_high"]
+        table = claims.filter(list(dict.fromkeys(names)))[claims["open"]]
         wait = payments.chances.cpu().numpy() @ timing.middles(payments.model.edges)
         table["expected_close"] = self.valuation + pd.to_timedelta(np.ceil(wait), "D")
         return table.sort_values("rbns_amount", ascending=False, kind="stable", ignore_index=True)
@@ -327,25 +289,31 @@ class WholeForecast(Forecast):
 
     @torch.no_grad()
     def doubts(self) -> list[str]:
-        """A sentence if much of the reserve lies beyond the history; if most does, a refusal."""
+        """Sentences on a reserve that lies much beyond the history, and on no open claim.
+
+        If most of it lies beyond the history, it is refused.
+        """
         totals = self._means if self.horizon is None else self._reserve.to_ultimate.totals()
-        share = _share(*(np.array(float(totals[x])) for x in ("reserve_beyond_history", "reserve")))
+        reserve, notes = float(totals["reserve"]), []
+        beyond = float(totals["reserve_beyond_history"]) / reserve if reserve > 0 else 0.0
         note = (
-            f"{share:.0%} of the reserve is to be paid on claims older than any in the history of "
+            f"{beyond:.0%} of the reserve is to be paid on claims older than any in the history of "
             f"{self._reserve.payments.model.oldest:,} days. The data say nothing of those payments"
         )
-        if share > priors.BEYOND_REFUSED and self.horizon is None:
+        if beyond > priors.BEYOND_REFUSED and self.horizon is None:
             raise InputError(
                 f"Too short a history: {note}. Give a longer one, or pass a {setting('horizon')}."
             )
-        return [f"{note}: they continue the fitted laws."] if share > priors.BEYOND_WARNED else []
+        if beyond > priors.BEYOND_WARNED:
+            notes.append(f"{note}: they continue the fitted laws.")
+        if not len(self._reserve.payments.open):
+            notes.append(
+                "No claim is open at the valuation. If the files list settled claims only, the "
+                "reserve is far too low: give the open ones too."
+            )
+        return notes
 
     def __repr__(self) -> str:
         names = "reserve", "rbns_amount", "ibnr_amount"
         means = ", ".join(f"{name}={self._means[name]:,.1f}" for name in names)
         return f"<Forecast at {self.valuation:%Y-%m-%d}: {means}>"
-
-
-def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """0 where the whole is."""
-    return part / np.where(whole == 0, np.inf, whole)
