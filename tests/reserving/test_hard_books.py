@@ -159,3 +159,15 @@ def test_the_range_allows_for_past_misses(steady):
     assert (
         totals["ibnr_count_sd"] / totals["ibnr_count"] > 0.7 * missed > totals["ibnr_count"] ** -0.5
     )
+
+
+def test_a_burst_of_catching_up_is_not_the_normal_pace(steady):
+    """Nothing is booked for three weeks of a short history, and then all of it in three days."""
+    claims = steady(rate=30, mean_delay=6).query("accident_date > '2023-11-28'")
+    waiting = claims["report_date"] < "2023-12-20"
+    burst = pd.Timestamp("2023-12-20") + pd.to_timedelta(np.arange(waiting.sum()) % 3, "D")
+    claims.loc[waiting, "report_date"] = burst
+    whole = mr.read_claims(claims, reported_since=False)
+    forecast = mr.ReserveModel(network=None).fit(whole, END).forecast(whole, paths=1000)
+    came = (claims["report_date"] > END).sum()
+    assert forecast.expected()["ibnr_count"].item() == pytest.approx(came, rel=0.5)

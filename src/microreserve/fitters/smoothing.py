@@ -28,7 +28,9 @@ _ROUNDS = 200
 _CALM_ROUNDS = 8  # before shocks are looked for, so that they do not stand in for a smooth curve
 _SEARCH_ROUNDS = 45  # after these the prior stays as it is, and only the mode is sought
 _DISPERSION_ROUNDS = (3, 6, 10, 15)
-_GENEROUS = 3.0  # scales start at this times their usual size: from below they grow slowly
+# Scales start at this times their usual size, and at no less than the second: from near 0 they
+# hardly grow, whatever the evidence.
+_GENEROUS, _LEAST_START = 3.0, 0.2
 _USUAL_WEIGHT = 0.5  # w above: the usual size counts as half a coefficient
 _LONGEST_STEP = 2.0  # in any log mean; Newton's step overshoots where mu is far below y
 _SETTLED = 0.3, 0.1  # the step in beta, squared, and that in a scale: both in standard errors
@@ -196,7 +198,8 @@ def smooth(
 
     With `known`, the scales and the noise are those of another fit, and only shocks are sought.
     """
-    scales = {name: _GENEROUS * x.usual for name, x in prior.variations.items() if x.learnt}
+    learnt = {name: x.usual for name, x in prior.variations.items() if x.learnt}
+    scales = {name: max(_GENEROUS * usual, _LEAST_START) for name, usual in learnt.items()}
     chosen = Credibility(scales) if counts else Credibility(scales, noise=0.0)
     chosen = replace(known, shocks=frozenset()) if known else chosen
     calm = 0 if known else _CALM_ROUNDS

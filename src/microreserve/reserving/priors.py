@@ -99,11 +99,14 @@ BACKLOG_DAYS, BACKLOG_SHARE = 5, 0.25  # it has lasted at least so many days, an
 
 # --- Ranges -------------------------------------------------------------------------------------
 DRAWS = 2000  # of the doubt in the means: enough for a 99.5% level
+CHOICE_DOUBT = 1.25  # times the fit's own doubt, which takes its scales and its shocks as known
 BEYOND_DOUBT = 0.6  # in the log of the claims whose delays are longer than the history
 BACKLOG_DOUBT = 0.3  # in the log of the claims held back: some may never come
 REPLAYS = 8  # past dates at which the count is forecast again, over the last half of the history
 REPLAY_DAYS = 183  # days between them, at most
-USUAL_MISS = 0.1  # mean of the exponential prior on the log error that the model does not foresee
+NO_MISS = 0.5  # prior chance that the model foresees all of a book's errors
+HINDSIGHT = 1.4  # times the misses of the replays, whose laws and scales had seen the outcomes
+USUAL_MISS = 0.2  # mean of the exponential prior on the log error that the model does not foresee
 
 # --- Amounts ------------------------------------------------------------------------------------
 TIMES_LARGEST = 10  # no claim is taken to exceed this many times the largest seen

@@ -109,7 +109,7 @@ class FittedAccidents(Accidents):
     def errors(self, pending: Tensor, until: float) -> Tensor:
         """The doubt in the fit, each cell's noise, what was never seen, and what was missed."""
         slopes, noise = self.triangle.error(pending)
-        root, rows = self.triangle.fit.root(), by_block(pending, self.blocks)
+        root, rows = priors.CHOICE_DOUBT * self.triangle.fit.root(), by_block(pending, self.blocks)
 
         def normal(columns: int) -> Tensor:
             return torch.randn(priors.DRAWS, columns).to(pending)
@@ -124,7 +124,7 @@ class FittedAccidents(Accidents):
             held = self._exposed[..., None] * self._pattern.chances * self.triangle.factor
             held = torch.minimum(held * self.triangle.held, pending)
             errors += normal(1) * priors.BACKLOG_DOUBT * share(by_block(held, self.blocks))
-        errors += normal(1) * pending.new_tensor(self._misses(until))[:, None]
+        errors += normal(1) * priors.HINDSIGHT * pending.new_tensor(self._misses(until))[:, None]
         return errors.view(priors.DRAWS, *rows.shape[:2])
 
     def _misses(self, until: float) -> np.ndarray:
@@ -136,6 +136,7 @@ class FittedAccidents(Accidents):
         error = np.log1p(replays["outcome"].to_numpy()) - np.log1p(replays["forecast"].to_numpy())
         variance = replays["deviation"].to_numpy() ** 2 + _MISSES[:, None] ** 2
         logs = -(error**2 / variance + np.log(variance)).sum(1) / 2 - _MISSES / priors.USUAL_MISS
+        logs[0] += np.log(priors.NO_MISS / (1 - priors.NO_MISS) * priors.USUAL_MISS / _MISSES[1])
         chance = np.exp(logs - logs.max()).cumsum()
         return np.interp(
             (np.arange(priors.DRAWS) + 0.5) / priors.DRAWS, chance / chance[-1], _MISSES

@@ -126,7 +126,7 @@ class Costs:
             balance.price_columns(self._time[tick]),
         )
         noise = torch.randn(len(balance.root), priors.DRAWS).to(shares)
-        return torch.cat(columns, 1) @ (balance.root.T @ noise)
+        return torch.cat(columns, 1) @ (priors.CHOICE_DOUBT * balance.root.T @ noise)
 
     def sample(self, price: float) -> Sample:
         """Amounts of unreported claims, whose mean is `price` after their limits."""
