@@ -49,7 +49,7 @@ def test_the_page_names_all_that_is_exported():
     assert set(mr.__all__) == {name.split(".")[0] for name in NAMES}
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "simulate"])
+@pytest.mark.parametrize("name", NAMES)
 def test_a_public_name_gives_its_arguments(name):
     package, _, member = f"microreserve.{name}".rpartition(".")
     thing = getattr(import_module(package), member)
