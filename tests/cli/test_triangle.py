@@ -24,6 +24,16 @@ def test_a_run_its_page_and_its_factors(cli, browser, tmp_path):
     assert edited.summary["reserve"] == pytest.approx(expected["latest"] / 2)
 
 
+def test_the_workbook_has_totals_and_explains_its_columns(cli):
+    run = cli("triangle", KEPT / "triangles.csv", "--by", "line")
+    sheets = pd.read_excel(run.out / "reserve.xlsx", sheet_name=None, engine="calamine")
+    for name in ("reserve", "totals"):
+        *rows, total = sheets[name]["reserve"]
+        assert total == pytest.approx(sum(rows)) and sheets[name].iloc[-1, 0] == "Total"
+    columns = sheets["columns"]
+    assert set(columns["column"][columns["meaning"] == "As in your file"]) == {"line"}
+
+
 def test_many_triangles_and_a_later_prediction(cli):
     run = cli("triangle", KEPT / "triangles.csv", "--by", "line", "--method", "chain-ladder")
     assert run.table("reserve")["reserve"].sum() == pytest.approx(run.summary["reserve"])

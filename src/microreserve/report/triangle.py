@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,6 +12,7 @@ from microreserve.report import triangle_plots as plots
 from microreserve.report.bayes_triangle import attribution_table, trace_block
 from microreserve.report.blocks import Block, Heading, Headline, Plot, Stat, Table, Text
 from microreserve.report.run import Run
+from microreserve.report.triangle_columns import meaning
 from microreserve.report.triangle_methods import NAMES, method_blocks, method_tables
 from microreserve.text import show
 from microreserve.triangles import CapeCod, ChainLadder, Mack, TriangleSet
@@ -62,6 +64,7 @@ def reserve_run(model: Any, data: Any, level: float, subtitle: str) -> Run:
         [Text(f"{subtitle}. {read_as}"), Headline(stats), table],
         workbook="reserve",
         totals={name: total.to_dict() for name in ("reserve", "totals") if name in tables},
+        meaning=partial(meaning, model.by_ if many else ()),
     )
 
 
