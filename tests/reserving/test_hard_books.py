@@ -105,14 +105,15 @@ def test_three_months_get_no_yearly_chain_ladder():
     assert forecast.table()["chain_ladder_count"].sum() > 100
 
 
-@pytest.mark.parametrize("day", ["2023-12-14", "2023-12-16", "2023-12-31"])
-def test_reports_in_monthly_batches(steady, day):
+@pytest.mark.parametrize(("day", "gathered"), [(14, 30), (16, 2), (31, 17)])
+def test_reports_in_monthly_batches(steady, day, gathered):
     claims = steady(rate=30, mean_delay=8)
     batch = (claims["report_date"] - pd.Timedelta(days=15)).dt.to_period("M") + 1
     batched = np.arange(len(claims)) % 10 < 7
     claims.loc[batched, "report_date"] = batch.dt.to_timestamp() + pd.Timedelta(days=14)
-    forecast, came = forecast_of(claims, pd.Timestamp(day))
-    assert forecast.expected()["ibnr_count"].item() == pytest.approx(came, rel=0.12)
+    forecast, _ = forecast_of(claims, END.replace(day=day))
+    truth = 30 * (1 / np.expm1(1 / 8) + 0.7 * gathered)  # not yet due, and waiting for the batch
+    assert forecast.expected()["ibnr_count"].item() == pytest.approx(truth, rel=0.12)
 
 
 def test_a_storm_three_weeks_ago(steady):
@@ -161,13 +162,17 @@ def test_the_range_allows_for_past_misses(steady):
     )
 
 
-def test_a_burst_of_catching_up_is_not_the_normal_pace(steady):
-    """Nothing is booked for three weeks of a short history, and then all of it in three days."""
-    claims = steady(rate=30, mean_delay=6).query("accident_date > '2023-11-28'")
-    waiting = claims["report_date"] < "2023-12-20"
-    burst = pd.Timestamp("2023-12-20") + pd.to_timedelta(np.arange(waiting.sum()) % 3, "D")
+def test_a_backlog_that_was_cleared_leaves_no_trace(steady):
+    claims = steady(rate=30, mean_delay=30)
+    waiting = claims["report_date"].between("2023-10-01", "2023-11-30")
+    burst = pd.Timestamp("2023-12-01") + pd.to_timedelta(np.arange(waiting.sum()) % 3, "D")
     claims.loc[waiting, "report_date"] = burst
-    whole = mr.read_claims(claims, reported_since=False)
-    forecast = mr.ReserveModel(network=None).fit(whole, END).forecast(whole, paths=1000)
-    came = (claims["report_date"] > END).sum()
-    assert forecast.expected()["ibnr_count"].item() == pytest.approx(came, rel=0.5)
+    forecast, came = forecast_of(claims)
+    assert forecast.expected()["ibnr_count"].item() == pytest.approx(came, rel=0.1)
+    assert "catching up" in set(forecast.diagnostics()["shocks"]["kind"])
+
+
+def test_a_late_start_of_reporting_is_no_backlog(shared_file):
+    claims = mr.read_claims(shared_file("data/hus_o104_germany.csv.gz"))
+    forecast = mr.ReserveModel(network=None).fit(claims, "2011-06-03").forecast(claims, horizon=15)
+    assert forecast.expected()["ibnr_count"].item() == pytest.approx(160, rel=0.5)

@@ -15,6 +15,7 @@ _SHOCKS = {
     "step": "The number of accidents stepped up or down",
     "storm": "A peak or a gap in the accidents",
     "speed step": "The speed of reporting changed",
+    "catching up": "A backlog was cleared; its claims are put back to when they fell due",
     "backlog": "Reports began to be held back",
 }
 

@@ -8,7 +8,7 @@ and the factors are fitted in turn until each margin agrees. An effect is 1 unle
 it beyond chance, and is then drawn towards 1 by credibility.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -19,6 +19,7 @@ from scipy.special import chdtrc, xlogy
 
 from microreserve.data.calendar import public_holidays, weekends
 from microreserve.reserving import priors
+from microreserve.reserving.holdups import Holdup, find_holdups
 from microreserve.reserving.snapshot import Snapshot
 
 _AHEAD = 800  # days after the valuation for which the calendar is written out
@@ -46,13 +47,14 @@ class Calendar:
     `rhythm` moves reports among nearby days: weekdays, holidays and monthly batches. Its `strength`
     is by delay, since the claims that wait for a batch are the slower ones. `pace` is the speed of
     each week of the year, and what a slow week holds back comes later. `accidents` is the like
-    rhythm of the accidents themselves.
+    rhythm of the accidents themselves, and `holdups` are the backlogs that have been cleared.
     """
 
     rhythm: np.ndarray
     strength: np.ndarray
     pace: np.ndarray
     accidents: np.ndarray
+    holdups: list[Holdup] = field(default_factory=list)
 
     @classmethod
     def steady(cls, span: int) -> Self:
@@ -108,7 +110,8 @@ class Calendar:
             pace = by_report.factors.get("week of year", pace)
             rhythm = by_report.product / pace
             strength = _strength(actual, due, rhythm[start:][:span], rhythm.min())
-        return cls(rhythm, strength[band], pace, by_accident.product[: snapshot.span])
+        holdups = find_holdups(actual.sum(1), booked, start)
+        return cls(rhythm, strength[band], pace, by_accident.product[: snapshot.span], holdups)
 
     def strength_at(self, delays: np.ndarray) -> np.ndarray:
         """How strongly the reports of these delays follow the rhythm."""

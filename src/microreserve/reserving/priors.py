@@ -44,6 +44,13 @@ CALENDAR_LEVEL = 0.01  # chance of taking noise for a rhythm
 CALENDAR_FREEDOM = 4  # of Student's t for its size: most days are ordinary and a few far from it
 RHYTHM_STRENGTH = 0.3  # by which the reports of one delay may follow the rhythm more than others
 ACCIDENT_WINDOW, REPORT_WINDOW = 10, 30  # days over which a change is a trend and no rhythm
+BURST_DAYS = (1, 2, 3, 5, 7, 14)  # days over which an office may catch up
+BURST_TIMES, BURST_ERRORS = (
+    2.5,
+    8,
+)  # a burst is so many times what is due, and standard errors above
+LONGEST_HOLDUP = 180  # days before a burst in which its shortfall is looked for
+HELD_SHARE = 0.4  # of the burst, and of what was due before it, that fell short: a storm has none
 
 # --- The triangle in which accidents are counted ------------------------------------------------
 BAND_RATIO = 1.25  # of one edge of the delay to the last; the hazard is level within a band

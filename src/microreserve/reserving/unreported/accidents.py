@@ -17,9 +17,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from microreserve.data.calendar import DAY
 from microreserve.nn import ConditionalLaw
 from microreserve.reserving import priors
 from microreserve.reserving.calendar import Calendar
+from microreserve.reserving.holdups import undelayed
 from microreserve.reserving.snapshot import Snapshot
 from microreserve.reserving.unreported.frequency import Exposure
 from microreserve.reserving.unreported.groups import Groups
@@ -77,8 +79,10 @@ class FittedAccidents(Accidents):
         super().__init__(snapshot, groups, Calendar.fit(snapshot, country))
         # A week may be named by either end, so a report can seem to fall after the valuation.
         delay = np.minimum(snapshot.delay, snapshot.span - 1 - snapshot.accident)
-        self._claims = Counted(groups.of_claim, snapshot.accident, delay, snapshot.counts)
         self._pattern, self._policies = self._law_pattern(), None
+        usual = np.append(0, self._pattern.chances.mean((0, 1)).cumsum(0).cpu().numpy())
+        delay = undelayed(snapshot.accident, delay, self.calendar.holdups, self.bands, usual)
+        self._claims = Counted(groups.of_claim, snapshot.accident, delay, snapshot.counts)
         if frequency is not None and snapshot.policies is not None:
             reported = in_file(snapshot, self._pattern)
             self._policies = Exposure.of(frequency, snapshot, groups.of_claim, reported)
@@ -207,7 +211,8 @@ class FittedAccidents(Accidents):
             for kind, where in self.triangle.fit.credibility.shocks
             if kind in ticks and (kind != "backlog" or self.triangle.held is not None)
         )
-        return pd.DataFrame(found, columns=["date", "kind"])[["kind", "date"]]
+        found += [(snapshot.start + x.burst * DAY, "catching up") for x in self.calendar.holdups]
+        return pd.DataFrame(sorted(found), columns=["date", "kind"])[["kind", "date"]]
 
 
 def law_pattern(
