@@ -9,6 +9,7 @@ import yaml
 import microreserve as mr
 from microreserve.cli.commands import command, configure
 from microreserve.loading import KINDS
+from microreserve.reserving.snapshot import Snapshot
 
 FOLDER = Path(__file__).parent / "format_1"
 RUNS = sorted(path.parent.name for path in FOLDER.glob("*/model.ckpt"))
@@ -49,3 +50,23 @@ def test_a_config_is_read_whole(run, monkeypatch):
     config.check()
     found = config.model_dump(mode="json")
     assert all(found[key] == kept[key] for key in kept.keys() - {"format", "command"})
+
+
+def test_a_reserve_s_laws_come_back_unchanged():
+    """The values are those that the release of format 1 gives for three of the claims."""
+    model = mr.load(FOLDER / "reserve" / "model.ckpt")
+    snapshot = Snapshot.of(mr.read_claims(FOLDER / "claims.csv"), features=model.features)
+    rows, severity = [0, 150, 330], model._severity
+    frame = severity.period.timed(snapshot).iloc[rows]
+    waiting = model.parts_["delay"](frame).log_sf(29.5).exp()
+    assert waiting.tolist() == pytest.approx(
+        [0.5261717565701294, 0.5185201350135545, 0.541531483450841], rel=1e-9
+    )
+    time = severity.period.time(snapshot, snapshot.accident[rows])
+    means = severity.mean(frame, snapshot.delay[rows], time)
+    assert means.tolist() == pytest.approx(
+        [3420.7772002867655, 2298.3674115421886, 1920.9440913160624], rel=1e-9
+    )
+    assert model.frequency_["factor"].tolist() == pytest.approx(
+        [1.5235530177189598, 0.7945310931156612, 0.7888964736498658], rel=1e-9
+    )

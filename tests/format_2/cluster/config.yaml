@@ -1,0 +1,39 @@
+format: 1
+command: cluster
+seed: 0
+device: cpu
+limits: {}
+sheet: null
+date_format: null
+decimal: null
+encoding: null
+categorical: []
+strict: false
+table: ../claims.csv
+target: amount
+upper: null
+limit: null
+censored: null
+window_lower: null
+window_upper: null
+weight: null
+exposure: null
+whole_days: false
+features:
+- channel
+- driver_age
+by: []
+level: 0.9
+jobs: 1
+scheduler: null
+family:
+  name: gamma
+components: 2
+max_components: 5
+lognormal: []
+choose_transform: true
+covariance: full
+starts: 2
+dispersion_features: []
+hidden: []
+bootstrap: 0

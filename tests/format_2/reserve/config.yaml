@@ -1,0 +1,77 @@
+format: 1
+command: reserve
+seed: 0
+device: cpu
+limits: {}
+sheet: null
+date_format: null
+decimal: null
+encoding: null
+categorical: []
+strict: false
+accident: null
+report: null
+amount: null
+claim_id: null
+close: null
+count: null
+policies: ../policies.csv.gz
+policy_id: null
+since: null
+reported_since: null
+policy_start: null
+policy_end: null
+policy_limit: null
+policy_exposure: null
+policy_categorical: []
+policy_sheet: null
+transactions: null
+date: null
+paid: null
+paid_to_date: null
+case_reserve: null
+incurred: null
+transactions_sheet: null
+features:
+- channel
+- driver_age
+level: 0.9
+by: []
+valuation: null
+horizon: null
+grain: year
+year_end: 12
+discount: null
+inflation: null
+retention: null
+previous: null
+country: null
+limit: 50000.0
+cover_ends: null
+fitter: auto
+counts_only: false
+no_network: false
+family:
+  name: bdegp
+severity:
+  name: tg-lrmoe
+network:
+  epochs: 3
+  fallback: false
+  hidden: 4
+severity_network:
+  epochs: 3
+  fallback: false
+  hidden: 4
+frequency_network:
+  epochs: 3
+  fallback: false
+  hidden: 4
+pooled_cost: false
+reported_network: {}
+settlement: weibull
+outstanding: gamma
+intensity: fitted
+period: 365
+claims: ../claims.csv
+paths: 1000
