@@ -1,6 +1,6 @@
 """Measure the whole reserve against what was paid later, beside both Chain Ladders.
 
-python experiments/whole_reserve.py [scenarios splice loss-runs settled families speed] [--quick]
+python experiments/whole_reserve.py [scenarios splice loss-runs settled speed] [--quick]
 
 The error is the sum of the accident years' absolute errors, over what was paid later. `splice`,
 `loss-runs` and `settled` read $MICRORESERVE_DATA. A run resumes.
@@ -193,32 +193,6 @@ def settled(folder, _):
     markdown("Held-out settled claims of ausautoBI8999", found.set_index("Truncation").round(3))
 
 
-def families(folder, options):
-    """The default laws beside a network and the TG-LRMoE, on one book of every other scenario."""
-    choices = {
-        "default": {},
-        "network": {"reported_network": mr.Network()},
-        "tg-lrmoe": {"outstanding": "tg-lrmoe"},
-    }
-    found = {
-        label: pd.concat(
-            kept(
-                folder / f"families-{label}-{name}.csv",
-                simulated,
-                name,
-                0,
-                True,
-                options.claims,
-                settings,
-            )
-            for name in SCENARIOS[::2]
-        )
-        for label, settings in choices.items()
-    }
-    rows = {k: {**errors(x), "CPU seconds": round(x["seconds"].mean())} for k, x in found.items()}
-    markdown("Families", pd.DataFrame(rows).T.rename_axis("Laws"))
-
-
 def timed(claims):
     found = simulated("steady", 0, True, claims, {}, paths=50_000)[0]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
@@ -232,8 +206,7 @@ def speed(folder, _):
 
 def main():
     studies = {
-        x.__name__.replace("_", "-"): x
-        for x in (scenarios, splice, loss_runs, settled, families, speed)
+        x.__name__.replace("_", "-"): x for x in (scenarios, splice, loss_runs, settled, speed)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=", ".join(studies))
