@@ -1,6 +1,6 @@
 """The quarter's close on simulated books, against sums made from their known future.
 
-python experiments/close.py [--books N] [--quick]
+python experiments/close.py [--books N] [--simple] [--quick]
 """
 
 import argparse
@@ -13,15 +13,12 @@ import microreserve as mr
 
 SEPTEMBER, DECEMBER = pd.Timestamp("2024-09-30"), pd.Timestamp("2024-12-31")
 DISCOUNT, RETENTION, JUMP = 0.04, 20_000, 1.2
+SIMPLE = {"family": "weibull", "severity": "lognormal", "network": None}
 JUMPED_EVERY = 4  # books; each costs two more fits
 
 
-def valued(book, moves, date, model=None, **terms):
-    if model is None:
-        model = mr.ReserveModel(
-            ["claim_type"], family="weibull", severity="lognormal", network=None
-        )
-        model.fit(book.claims, date, transactions=moves)
+def valued(book, moves, date, settings, **terms):
+    model = mr.ReserveModel(["claim_type"], **settings).fit(book.claims, date, transactions=moves)
     return model.forecast(book.claims, date, transactions=moves, **terms)
 
 
@@ -38,21 +35,23 @@ def came(book):
     }
 
 
-def one_book(seed, claims, jumped):
+def one_book(seed, claims, settings):
     book = mr.simulate("steady", claims=claims, years=8, seed=seed)
-    moves = book.transactions
-    opening = valued(book, moves, SEPTEMBER, discount=DISCOUNT, retention=RETENTION)
+    moves, jumped = book.transactions, seed % JUMPED_EVERY == 1
+    opening = valued(book, moves, SEPTEMBER, settings, discount=DISCOUNT, retention=RETENTION)
     means = opening.means(pd.DatetimeIndex(["2017-01-01"])).iloc[0]
     row = {name: means[name] for name in came(book)}
     row |= {f"true_{name}": amount for name, amount in came(book).items()}
-    # Experience needs no refit.
-    closing = valued(book, moves, DECEMBER, None if jumped else opening.model)
+    if jumped:
+        closing = valued(book, moves, DECEMBER, settings)
+    else:  # experience needs no refit
+        closing = opening.model.forecast(book.claims, DECEMBER, transactions=moves)
     moved = closing.movement(opening).sum(numeric_only=True)
     row["experience"] = moved["experience"]
     if jumped:
         dearer = moves.copy()
         dearer.loc[moves["date"] > SEPTEMBER, ["paid", "case_reserve"]] *= JUMP
-        other = valued(book, dearer, DECEMBER).movement(opening).sum(numeric_only=True)
+        other = valued(book, dearer, DECEMBER, settings).movement(opening).sum(numeric_only=True)
         row |= (other - moved)[["experience", "assumptions"]].add_prefix("jump_").to_dict()
     return [row]
 
@@ -60,12 +59,14 @@ def one_book(seed, claims, jumped):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--books", type=int, default=40)
+    parser.add_argument("--simple", action="store_true", help="one Weibull delay for all claims")
     parser.add_argument("--quick", action="store_true")
     given = parser.parse_args()
     warnings.simplefilter("ignore", mr.MicroreserveWarning)
-    folder, claims = results("close", given.quick), 600 if given.quick else 4000
+    folder = results("close" + "-simple" * given.simple, given.quick)
+    claims, settings = 600 if given.quick else 4000, SIMPLE if given.simple or given.quick else {}
     books = pd.concat(
-        kept(folder / f"{seed}.csv", one_book, seed, claims, seed % JUMPED_EVERY == 1)
+        kept(folder / f"{seed}.csv", one_book, seed, claims, settings)
         for seed in range(1 if given.quick else given.books)
     )
     rows = {
