@@ -172,3 +172,19 @@ def test_paths_are_compound_poisson(expected):
             value, claims
         )
         assert (costs <= value).mean() == pytest.approx(exact, abs=0.02 * np.sqrt(1 - exact))
+
+
+@pytest.mark.parametrize("intensity", ["fitted", "uniform"])
+def test_slow_claims_keep_their_dear_features_under_one_law_of_delay(steady, intensity):
+    quick = steady(rate=8, mean_delay=10).assign(line="glass", amount=100.0)
+    slow = steady(rate=2, mean_delay=120, seed=1).assign(line="injury", amount=2000.0)
+    claims = pd.concat([quick, slow], ignore_index=True)
+    claims["amount"] *= np.random.default_rng(2).gamma(10, 0.1, len(claims))
+    model = mr.ReserveModel(["line"], network=None, severity="gamma", intensity=intensity)
+    forecast = model.fit(claims, END).forecast(claims, paths=1000)
+    counts = np.array([8 * waiting(10).sum(), 2 * waiting(120).sum()])
+    found = forecast.totals()
+    mean = found["ibnr_amount"] / found["ibnr_count"]
+    assert mean == pytest.approx(counts @ [100, 2000] / counts.sum(), rel=0.1)
+    with pytest.warns(mr.MicroreserveWarning, match="network=None the segments of"):
+        forecast.table(by=["line"])

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from microreserve.data.calendar import DAY, calendar_periods
 from microreserve.data.table import announce, listed
-from microreserve.errors import InputError, setting
+from microreserve.errors import InputError, setting, worded
 from microreserve.reserving import diagnostics, ladder, review
 from microreserve.reserving.profile import feature_profile
 from microreserve.reserving.unreported.amounts import filled
@@ -39,9 +39,7 @@ class Forecast:
         self.valuation, self.horizon, self._paths = self.snapshot.valuation, horizon, paths
         self._features = model.encoder_.names
         self.warnings: list[str] = []
-        self.inputs: tuple[
-            Any, ...
-        ] = ()  # the claims, policies and transactions, as they were read
+        self.inputs: tuple[Any, ...] = ()  # the claims, policies and transactions, as read
 
     def expected(self) -> dict[str, Tensor]:
         """The means of `totals` as tensors, from the current weights of the model's `parts_`.
@@ -99,13 +97,25 @@ class Forecast:
             ladder.table_grain(snapshot, grain, year_end), segment
         ).items():
             figures[name] = self._sums(rows, future)
-        announce(
-            f'"{name}" is not a feature, so its segments are taken to be reported equally fast and '
-            f"to cost the same. If they differ, name it in {setting('features', flag='--feature')}."
-            for name in labels
-            if name not in self._features and labels[name].nunique() > 1
-        )
+        for name in labels.columns[labels.nunique() > 1]:
+            announce(self._segment_notes(name))
         return keyed(starts, labels, figures)
+
+    def _segment_notes(self, name: str) -> list[str]:
+        """A sentence if the model cannot tell the segments of this column apart."""
+        if name not in self._features:
+            return [
+                f'"{name}" is not a feature, so its segments are taken to be reported equally fast '
+                "and to cost the same. If they differ, name it in "
+                f"{setting('features', flag='--feature')}."
+            ]
+        if self.model.network is None:
+            return [
+                f'With {worded("network=None", "--no-network")} the segments of "{name}" are taken '
+                "to be reported equally fast. If they are not, a slow one gets too little of the "
+                "unreported claims' count and cost."
+            ]
+        return []
 
     def means(self, starts: Any, by: Sequence[str] = ()) -> pd.DataFrame:
         """The table without ranges or Chain Ladder, for periods with any first days `starts`."""

@@ -35,6 +35,8 @@ GROUP_WIDTH = (
 TYPICAL_CLAIMS = 48  # claims whose laws are averaged to stand for a group
 MIX_CLAIMS = 25  # reported claims, at least, that show the mix of a stretch of accident dates
 MIX_STRETCHES = 60  # at most, in a group
+MIX_CLASSES = (0.3, 0.55, 0.75, 0.88, 0.95, 0.985)  # quantiles of the delay, between which features
+#                                                     are compared; finer where the unreported are
 
 # --- The calendar of reporting ------------------------------------------------------------------
 CALENDAR_DELAYS = 120  # days: quicker claims show the rhythm of reports, and are most of them

@@ -1,6 +1,8 @@
 """What the unreported claims cost: each is priced like the reported claims of its stretch.
 
-price[g, t, k] = price level(t) * mean over the stretch's claims of (mean cost after delay k).
+price[g, t, k] = price level(t) * mean over the stretch's claims of (mean cost after delay k),
+
+times `Mix.dearer`, where the claims of such delays have other features than the stretch's.
 """
 
 from functools import cached_property
@@ -59,6 +61,8 @@ class Costs:
             (self._columns @ by_feature)[:, None] + balance.delay_columns(steps) @ by_delay
         ).exp()
         self._limits = pending.new_tensor(scales.limits(self._frame))
+        by_features = self._typical / self._level.cpu().numpy()[snapshot.accident]
+        self._dearer = pending.new_tensor(mix.dearer(snapshot, by_features, self._delays))
 
     def _priced_claims(self) -> tuple[np.ndarray, np.ndarray]:
         """A systematic sample of the reported claims, and each one's share of its stretch."""
@@ -103,7 +107,7 @@ class Costs:
         means = self.severity.unbalanced(frame, np.tile(self._steps, len(self._rows)))
         most = self._limits / self._level[self.snapshot.accident[self._rows]]
         means = torch.minimum(means.view_as(self._factors) * self._factors, most[:, None])
-        prices = self._by_stretch(means) @ self._to_bands
+        prices = self._by_stretch(means) @ self._to_bands * self._dearer
         return (prices[self.mix.stretch] * self._level[:, None]).clamp(max=self._limits.max())
 
     def _by_stretch(self, values: Tensor) -> Tensor:
