@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal
 from microreserve.cli.config import Day, InputFile, argument, option
 from microreserve.cli.ledger import ReadingLedger
 from microreserve.cli.options import Distributing, Featuring, Ranging
-from microreserve.cli.reserving import Reserving, covered, row_counts
+from microreserve.cli.reserving import Reserving, covered, row_counts, set_aside
 
 if TYPE_CHECKING:
     from microreserve.report import Run
@@ -44,6 +44,7 @@ class Config(Distributing, Reserving, Ranging, Featuring, ReadingLedger):
 
 
 def run(config: Config) -> Run:
+    from microreserve.data.matching import match_claims
     from microreserve.report import Run, Text
     from microreserve.report import backtest as report
     from microreserve.reserving import backtest
@@ -63,6 +64,12 @@ def run(config: Config) -> Run:
     methods = result.summary.set_index("method")
     rows = Text(f"{claims.rows_read:,} rows read, {len(claims.rejected):,} set aside.")
     paid = [] if moves is None else report.payments(result)
+    tables = {"backtest": result.scores, "methods": result.summary, "periods": result.forecasts}
+    if config.by:
+        tables["segments"] = result.segments
+    if moves is not None:
+        unmatched = match_claims(claims, moves, moves["date"].max())[1]
+        tables["rejected_transactions"] = set_aside(moves, unmatched)
     return Run(
         "Backtest",
         f"{claims.name}, {result.horizon} days ahead",
@@ -76,8 +83,7 @@ def run(config: Config) -> Run:
             "methods": {name: scores.dropna().to_dict() for name, scores in methods.iterrows()},
             **row_counts(claims),
         },
-        tables={"backtest": result.scores, "methods": result.summary, "periods": result.forecasts}
-        | ({"segments": result.segments} if config.by else {}),
+        tables=tables,
         page=[*paid, *report.page(result), rows],
         terminal=[*paid, *report.overview(result), report.errors(result), rows],
         model=result.model,

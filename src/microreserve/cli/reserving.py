@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from microreserve.data import Claims, Policies, Transactions
-    from microreserve.data.ledger import Ledger
     from microreserve.reserving import ReserveModel
 
 
@@ -105,9 +104,9 @@ def row_counts(claims: Claims) -> dict[str, Any]:
     }
 
 
-def set_aside(moves: Transactions, ledger: Ledger) -> pd.DataFrame:
-    """The transactions that could not be read, and those that fit no claim."""
+def set_aside(moves: Transactions, unmatched: pd.DataFrame) -> pd.DataFrame:
+    """The transactions that could not be read, and the `unmatched` ones, which fit no claim."""
     import pandas as pd
 
-    unmatched = ledger.set_aside.astype(str).assign(line=ledger.set_aside["line"])
+    unmatched = unmatched.astype(str).assign(line=unmatched["line"])
     return pd.concat([moves.rejected, unmatched]).sort_values("line", ignore_index=True)

@@ -30,6 +30,7 @@ def results(
         rejected=claims.rejected,
         workbook="reserve",
         warnings=list(forecast.warnings),
+        totals={"reserve": {key: x for key, x in summary.items() if key not in summary["by"]}},
         meaning=meaning,
     )
     if not isinstance(forecast, WholeForecast):
@@ -101,7 +102,7 @@ def _summary(
 def _add_whole(run: Run, forecast: WholeForecast, view: Forecasting) -> None:
     moves = forecast.inputs[2]
     flows, opened = forecast.cash_flows(view.grain, view.year_end), forecast.open_claims(view.level)
-    rejected = set_aside(moves, forecast.ledger)
+    rejected = set_aside(moves, forecast.ledger.set_aside)
     first = {"reserve": run.tables["reserve"], "cash_flows": flows, "open_claims": opened}
     run.tables = first | run.tables | {"trends": forecast.calendar()}
     run.tables["rejected_transactions"] = rejected
@@ -116,8 +117,7 @@ def _add_whole(run: Run, forecast: WholeForecast, view: Forecasting) -> None:
         "retention": forecast.retention,
     }
     run.summary |= {key: value for key, value in asked.items() if value}
-    run.totals = {
-        "reserve": {key: x for key, x in run.summary.items() if key not in run.summary["by"]},
+    run.totals |= {
         "cash_flows": flows.sum(numeric_only=True).to_dict(),
         "open_claims": opened.filter(["paid", "case_reserve", "rbns_amount"]).sum().to_dict(),
     }

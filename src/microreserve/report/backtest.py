@@ -29,7 +29,7 @@ def overview(result: Backtest) -> list[Block]:
     formats |= {name: "{:.0%}" for name in summary if name.endswith("coverage")}
     return [
         Headline(stats),
-        Table(summary, "Bias is the total forecast over the outcome.", formats),
+        Table(summary, "Bias is the total forecast over the outcome, less 1.", formats),
     ]
 
 

@@ -54,10 +54,11 @@ def fit_blocks(forecast: Forecast, tables: Mapping[str, pd.DataFrame]) -> list[B
     if "replays" in tables:
         caption = (
             "The count forecast again at past dates, with today's laws, and what came by now or "
-            "within the horizon. Misses beyond the foreseen deviation widen the range."
+            "within the horizon. Misses beyond the foreseen error widen the range."
         )
-        formats = {"Forecast": "{:,.1f}", "Deviation": "{:.0%}"}
-        blocks.append(Table(tables["replays"].rename(columns=str.capitalize), caption, formats))
+        formats = {"Forecast": "{:,.1f}", "Foreseen error": "{:.0%}"}
+        table = tables["replays"].rename(columns={"deviation": "foreseen error"})
+        blocks.append(Table(table.rename(columns=str.capitalize), caption, formats))
     if "amounts_by_quantile" in tables:
         blocks += [
             Heading("Amounts"),

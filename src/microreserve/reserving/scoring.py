@@ -77,7 +77,8 @@ class Trial:
 
     def _forecasts(self, valuation: pd.Timestamp) -> dict[str, Forecast]:
         """Each variant's forecast. Its warnings are passed on, each once, with the date."""
-        said, forecasts = set(self.claims.warnings), {}
+        files = [x for x in (self.claims, self.policies, self.transactions) if x is not None]
+        said, forecasts = {note for file in files for note in file.warnings}, {}
 
         def add(name: str, fitted: Callable[[], ReserveModel]) -> ReserveModel:
             with warnings.catch_warnings(record=True) as caught:

@@ -19,6 +19,7 @@ from microreserve.parallel import map_jobs
 from microreserve.progress import progress
 from microreserve.report import Run, write_run
 from microreserve.report.folder import read_summary
+from microreserve.report.record import sha256
 from microreserve.report.sweep import Outcome
 
 
@@ -42,7 +43,7 @@ def plan(sweep: Config) -> list[Trial]:
     base = merged(
         sweep.model_dump(include={"seed", "device", "limits"}), schema.normalised(sweep.base)
     )
-    digest = cache(_digest)
+    digest = cache(sha256)
 
     def placed(name: str, settings: Settings, folder: str) -> BaseConfig:
         config = configure(name, settings)
@@ -106,11 +107,6 @@ def run_trials(trials: list[Trial], sweep: Config) -> tuple[list[Outcome], int]:
             summary["truth"] = simulated.against_truth(folder, summary, trial.portfolio)
         outcomes.append(Outcome(trial.point, folder, summary))
     return outcomes, len(waiting)
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _finished(config: BaseConfig) -> bool:

@@ -71,7 +71,7 @@ class Mix:
 def _class_factors(
     values: np.ndarray, counts: np.ndarray, member: np.ndarray, kind: np.ndarray
 ) -> np.ndarray:
-    """The factors in: value = level[member] * factor[kind], drawn to 1 by James and Stein's rule."""
+    """The factors in: value = level[member] * factor[kind], drawn to 1 (James and Stein)."""
     factor, sizes = np.ones(kind.max() + 1), np.bincount(kind, counts)
     for _ in range(_ROUNDS):
         level = np.bincount(member, counts * values) / np.bincount(member, counts * factor[kind])
