@@ -143,3 +143,13 @@ def test_a_backtest_of_a_loss_run_ends_on_a_run(cli, shared_file):
     paid = runs.groupby("evaluation_date")["paid"].sum().diff()["2013-06-30"]
     scores = cli("backtest", *given, "--set", "severity=lognormal").table("backtest")
     assert scores["amount_realised"][0] == pytest.approx(paid)
+
+
+def test_a_backtest_lists_the_payments_that_it_set_aside(folder, cli, tmp_path):
+    moves = pd.read_csv(folder / "book/all_transactions.csv")
+    stray = moves[:1].assign(claim_id="no such claim", paid=123.0)
+    pd.concat([moves, stray]).to_csv(tmp_path / "moves.csv", index=False)
+    given = [folder / "book/all_claims.csv", "--transactions", tmp_path / "moves.csv", *QUICK[:-4]]
+    given += ["--valuation", "2023-12-31", "--no-variants", *QUICK[-2:]]
+    rejected = cli("backtest", *given).table("rejected_transactions").set_index("line")
+    assert 'no usable claim "no such claim"' in rejected["reason"][len(moves) + 2]

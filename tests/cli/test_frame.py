@@ -91,7 +91,7 @@ def test_options_beat_the_file_and_set_beats_both(echo, tmp_path):
         ("--set seed", "key=value"),
         ("--set by=[a", "--set by, line 1"),
         ("--family gama", 'Did you mean "gamma"?'),
-        ("--set family.atoms=3", 'Unknown config key "family.atoms"'),
+        ("--set family.atoms=3", 'families that take "atoms" are: bdegp.'),
         ("--set limits.rowz=3", 'Did you mean "limits.rows"?'),
         ("--set limits.rows=many", 'limits.rows "many": should be a valid integer.'),
         ("--device cuda:99", "Choose from: cpu"),
