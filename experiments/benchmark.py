@@ -56,10 +56,10 @@ FITS = {
     "gamma": Fit("gamlss", 1),
     "cluster-gaussian": Fit("flexCWM", 1),
     "cluster-gamma": Fit("flexCWM", 1),
-    "gammainc": Fit("SciPy", 1 / 3),
-    "gammainc-one-shape": Fit("SciPy", 1 / 3),
-    "betainc": Fit("SciPy", 1 / 3),
-    "betainc-one-shape": Fit("SciPy", 1 / 3),
+    "gammainc": Fit("SciPy", 1 / 1.5),
+    "gammainc-one-shape": Fit("SciPy", 1 / 1.5),
+    "betainc": Fit("SciPy", 1 / 1.5),
+    "betainc-one-shape": Fit("SciPy", 1 / 1.5),
 }
 # Whole commands: their arguments, and the exit status that they should have.
 COMMANDS = {

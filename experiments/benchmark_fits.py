@@ -62,7 +62,8 @@ def on_peer_data(row, folder, **fitter):
         return estimate(model, "lrmoe_demo.csv", "sev_yl", window_lower="sev_tl")
     if row.startswith("cluster"):
         family = row.removeprefix("cluster-")
-        model = mr.ClusterWeighted(family, features=["height", "height_f"], components=2)
+        # One start, as flexCWM makes.
+        model = mr.ClusterWeighted(family, features=["height", "height_f"], components=2, starts=1)
         return estimate(model, "flexcwm_students.csv", "weight")
     model = mr.Regression(
         row, MOTOR, dispersion_features=MOTOR[:2] if row == "gamma" else (), **fitter
