@@ -45,6 +45,14 @@ def test_faster_settlement_is_not_taken_for_dearer_claims(faster):
     assert model.parameters_["mean"]["latest pace of settlement"] > 0
 
 
+def test_a_long_tail_is_attributed_to_its_parts(shared_file):
+    """Under 1% is paid in the first year, and Chain Ladder's reserve is 347.5 million."""
+    path = shared_file("data/triangle_berquist_sherman_medmal.csv")
+    with pytest.warns(mr.MicroreserveWarning):
+        model = mr.BayesianGB2(**SHORT).fit(mr.read_triangle(path, incurred="incurred"))
+    assert model.attribution()["reserve"].to_numpy() == pytest.approx(347.5e6, rel=0.25)
+
+
 def test_a_fit_with_incurred_reloads_and_needs_incurred_again(faster, tmp_path):
     model, triangle = faster[0], faster[0].triangle_
     model.save(tmp_path / "model.ckpt")

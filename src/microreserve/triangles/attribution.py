@@ -12,7 +12,6 @@ from microreserve.triangles.noise import Draws
 from microreserve.triangles.step import Step
 
 _NO_CREDIBILITY = -50  # the log of the constant
-_REFITS = 8  # steps of an iteration that takes off most of the gap each time
 
 
 def attribution(model: Conditional, draws: Draws, tail: float, simulated: float) -> pd.DataFrame:
@@ -50,10 +49,8 @@ def _refitted(model: Conditional, fewer: Draws, whole: Draws) -> Draws:
     The factors were fitted beside all the parts, and would be others without some of them.
     """
     cells = model.steps
-    by_step = torch.nn.functional.one_hot(cells.column - 1, len(model.prior.age)).double()
-    target = Step(whole, cells, model.scale).payment
-    volume = (cells.paid.abs() + target.abs()) @ by_step + model.floor
-    for _ in range(_REFITS):
-        gap = (target - Step(fewer, cells, model.scale).payment) @ by_step
-        fewer = fewer | {"pattern": fewer["pattern"] + (gap / volume) @ model.prior.to_pattern}
-    return fewer
+    by_column = torch.nn.functional.one_hot(cells.column, whole["pattern"].shape[1]).double()
+    target, step = Step(whole, cells, model.scale).payment, Step(fewer, cells, model.scale)
+    # Where next to nothing had been paid before, no factor will do, and the change is held down.
+    volume = torch.maximum(step.developed @ by_column, target.abs() @ by_column / 2)
+    return fewer | {"refit": (target - step.payment) @ by_column / volume.clamp(min=model.floor)}

@@ -55,7 +55,15 @@ class Step:
             ultimate, volume = self._with_case(ultimate, "case_weight")
         price = _at(draws["calendar"].exp(), cells.diagonal)
         self.payment = ultimate * (self.end - self.start) * price
+        self.volume = volume
+        if "refit" in draws:  # a change in each factor, for `attribution`
+            self.payment = self.payment + _at(draws["refit"], cells.column) * self.developed
         self.paid = self._law(cells.paid, self.payment, volume, "")
+
+    @property
+    def developed(self) -> Tensor:
+        """What a relative change in the development's factor multiplies."""
+        return self.volume * self.end * (1 - self.cells.done)
 
     def incurred(self, paid: Tensor) -> Law:
         """The law of the incurred, once the step has taken the cumulative payments to `paid`."""
