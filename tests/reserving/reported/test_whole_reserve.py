@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import microreserve as mr
+from microreserve.reserving.whole.shocks import Shocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::microreserve.MicroreserveWarning")
 
@@ -14,7 +15,7 @@ DATE, RETENTION = pd.Timestamp("2024-12-31"), 15_000
 
 @pytest.fixture(scope="module")
 def book():
-    return mr.simulate("steady-inflation", claims=4000, years=8)
+    return mr.simulate("steady-inflation", claims=12_000, years=8)
 
 
 @pytest.fixture(scope="module")
@@ -194,6 +195,21 @@ def test_payments_alone_will_do(small):
         < bare["reserve_high"]
     )
     assert not {"case_reserve", "chain_ladder_incurred"} & set(bare)
+
+
+@pytest.mark.parametrize("case_reserves", [True, False])
+def test_the_range_doubts_the_laws_level_and_todays_prices(small, case_reserves):
+    claims, moves = small
+    found = whole(claims, moves if case_reserves else moves.drop(columns="case_reserve"))
+    reserve = found._reserve
+    shocks, fitted = Shocks.draw(reserve.payments, reserve.basis, 20_000, 0), reserve.payments.model
+    cost = moves.groupby("claim_id")["paid"].sum()
+    if not case_reserves:  # little is known of a claim, so this is near the error of a mean cost
+        assert 0.5 < fitted.balance.chance / (cost.sem() / cost.mean()) < 2.5
+    assert shocks.level.log().std() == pytest.approx(max(fitted.balance.chance, 0.05), rel=0.03)
+    today = 0 if case_reserves else fitted.calendar.price_doubt
+    assert shocks.worth["whole"][0].log().std() == pytest.approx(today, abs=0.003)
+    assert fitted.calendar.price_doubt > 0.01
 
 
 def test_a_book_with_no_open_claim_is_doubted(small):

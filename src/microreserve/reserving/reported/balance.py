@@ -13,11 +13,16 @@ from microreserve.reserving.reported.smoothing import hats
 
 @dataclass(frozen=True)
 class Balance:
-    """`factors` on the amounts of claims of these `log_ages`, and their `covariance`."""
+    """`factors` on the amounts of claims of these `log_ages`, and their `covariance`.
+
+    `chance` is the relative standard error of all that the past reviews went on to cost. The laws
+    were fitted to the same claims, so no balance can find that part of their error.
+    """
 
     log_ages: np.ndarray
     factors: np.ndarray
     covariance: np.ndarray
+    chance: float = 0.0
 
     @classmethod
     def fit(
@@ -58,7 +63,8 @@ class Balance:
                 "What was paid on open claims, net of recoveries, is too far from the estimates "
                 "to balance them. Check the signs of the payments."
             )
-        return cls(knots, factors, prior - gain @ slope @ prior)
+        chance = float(np.linalg.norm(by_claim.sum(0)) / abs(slope.sum()))
+        return cls(knots, factors, prior - gain @ slope @ prior, chance)
 
     def weights(self, log_age: np.ndarray) -> np.ndarray:
         """[claims, factors]: how much each factor counts for a claim of each age."""

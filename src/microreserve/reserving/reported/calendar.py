@@ -36,7 +36,8 @@ class Calendar:
     """The logs of three indices on the days `knots`, linear between them and 0 on the last.
 
     After that the pace and the strength stay, and log prices rise by `inflation` a year.
-    `inflation_doubt` and `strength_doubt` are the standard errors of today's values.
+    `inflation_doubt` is the standard error of that rate. `strength_doubt` and `price_doubt` are
+    those of today's logs against the average of the history.
     """
 
     knots: np.ndarray
@@ -46,6 +47,7 @@ class Calendar:
     inflation: float = 0.0
     inflation_doubt: float = 0.0
     strength_doubt: float = 0.0
+    price_doubt: float = 0.0
 
     @classmethod
     def fit(cls, histories: Histories, past: Reviews, features: Sequence[str]) -> Self:
@@ -153,8 +155,13 @@ class Calendar:
         weight = np.exp(priors.PRICE_MONEY_POWER * (fitted - fitted.mean()))
         values = fitted + residual.clip(*bounds)
         mean, doubt = smoothed_index(values, dates, others, weight, claim, self._price_beliefs())
-        rate, error = float(mean[-1]), float(doubt[-1, -1] ** 0.5)
-        return replace(self, log_prices=mean[:-1], inflation=rate, inflation_doubt=error)
+        return replace(
+            self,
+            log_prices=mean[:-1],
+            inflation=float(mean[-1]),
+            inflation_doubt=float(np.sqrt(doubt[-1, -1])),
+            price_doubt=float(np.sqrt(doubt[:-1, :-1].mean())),
+        )
 
     def _price_beliefs(self) -> list[tuple[float, np.ndarray]]:
         """For the log prices and today's slope: one rate throughout, or a change at some knot."""
@@ -211,5 +218,4 @@ class Calendar:
         beliefs = [(1.0, walk(self._years_ago, each)) for each in priors.STRENGTH_WALKS]
         dates = hats(seen.day, self.knots)
         mean, doubt = smoothed_index(values, dates, others, weight, seen.claim, beliefs)
-        level = np.sqrt(doubt.mean())  # of today against the average of the history
-        return replace(self, log_strength=mean, strength_doubt=float(level))
+        return replace(self, log_strength=mean, strength_doubt=float(np.sqrt(doubt.mean())))

@@ -51,7 +51,7 @@ BALANCE_SLOPE = 0.1  # log: how far that differs between young and old claims
 # The range
 SIZE_CLASSES = 4  # of equal money: large claims stray from their mean unlike small ones
 RATIOS = 1000  # equally likely outcomes kept for each class
-MODEL_ERROR = 0.05  # log, shared by all claims: what replays of simulated books leave over
+MODEL_ERROR = 0.05  # log, shared by all claims, at least: what large simulated books leave over
 FUTURE_PACE = 0.1  # log, shared by all claims: a year of PACE_WALK
 FUTURE_INFLATION = 0.01  # a year, beside the doubt in today's rate: it may change again
 INFLATION_LASTS = 10  # years for which an error in that rate compounds: rates do not last for ever

@@ -93,7 +93,9 @@ class Simulation:
         whole, soon = values["whole"], values["soon"]
         gross = soon
         if self.reserve.basis.horizon:
-            lumps = torch.where(lump * whole.abs() < soon.abs(), whole, 0)
+            # Where recoveries follow the horizon, more is paid within it than in the end.
+            size = torch.maximum(whole.abs(), soon.abs())
+            lumps = torch.where(lump * size < soon.abs(), size * soon.sign(), 0)
             gross = (1 - priors.LUMP) * soon + priors.LUMP * lumps
         outcomes = {"gross": (gross := torch.minimum(gross, (limits - paid).clamp(min=0)))}
         if "discounted" in values:
@@ -137,6 +139,7 @@ class Simulation:
         draws = unreported.pieces(np.array([0, unreported.snapshot.span]), draws=True).means
         price = draws["amount"].sum(0) / draws["count"].sum(0).clamp(min=1e-300)
         price = (price / price.mean().clamp(min=1e-300))[np.arange(self.paths) % len(price)]
+        price = price * self.shocks.unreported
         bands = self.reserve.unreported_by_tick
         segment = rows.segment[unreported.sample.like]
         totals = {
@@ -149,7 +152,7 @@ class Simulation:
                 sample = unreported.sample[own | (own.sum() < priors.FEWEST_CLOSED)]
                 mean = rows.means["amount"][row] / rows.means["count"][row]
                 pattern = bands[rows.edges[period] : rows.edges[period + 1]].sum(0)
-                scale = price * self.shocks.level * mean / sample.amounts.mean() / pattern.sum()
+                scale = price * mean / sample.amounts.mean() / pattern.sum()
                 worth = {name: scale * (pattern @ each) for name, each in self.shocks.worth.items()}
                 path = torch.repeat_interleave(count.long())
                 for some in path.split(_AT_ONCE):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from microreserve.data.calendar import YEAR
 from microreserve.reserving.reported import priors, timing
+from microreserve.reserving.reported.model import ReportedModel
 from microreserve.reserving.reported.payments import Payments
 from microreserve.reserving.whole.basis import Basis
 
@@ -28,6 +29,11 @@ class Shocks:
     within: Tensor
     worth: dict[str, Tensor]
 
+    @property
+    def unreported(self) -> Tensor:
+        """The factor on unreported claims, which are priced on the youngest ones' estimates."""
+        return self.level * self.by_age[0]
+
     @classmethod
     def draw(cls, payments: Payments, basis: Basis, paths: int, seed: int) -> Self:
         """`by_age` is the doubt in the balance and in today's case strength."""
@@ -36,16 +42,15 @@ class Shocks:
         def factor(deviation: float) -> np.ndarray:
             return np.exp(deviation * rng.normal(size=paths) - deviation**2 / 2)
 
-        level, factors = factor(priors.MODEL_ERROR), model.balance.factors
+        level = factor(max(priors.MODEL_ERROR, model.balance.chance))
+        factors = model.balance.factors
         doubt = model.balance.covariance / np.outer(factors, factors)
         doubt = doubt + model.calendar.strength_doubt**2
         by_age = np.exp(rng.multivariate_normal(-np.diag(doubt) / 2, doubt, paths, method="eigh"))
         tail, pace = factor(priors.TAIL_ERROR), factor(priors.FUTURE_PACE)
 
         years, whole = timing.middles(basis.edges) / YEAR, replace(basis, horizon=None)
-        prices = whole.by_band(whole.cost) * _price_errors(
-            years, model.calendar.inflation_doubt, paths, rng
-        )
+        prices = whole.by_band(whole.cost) * _price_errors(years, model, paths, rng)
         paid_after = years / pace[:, None]
         prices *= (1 + basis.inflation) ** (paid_after - years)
         worth = {"whole": prices, "soon": prices * basis.within(pace)}
@@ -56,11 +61,16 @@ class Shocks:
 
 
 def _price_errors(
-    years: np.ndarray, inflation_doubt: float, paths: int, rng: np.random.Generator
+    years: np.ndarray, model: ReportedModel, paths: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """[paths, years]: exp(error in the rate * years + a random walk), scaled to a mean of 1."""
-    doubt = np.hypot(inflation_doubt, priors.FUTURE_INFLATION)
-    lasting = doubt * np.minimum(years, priors.INFLATION_LASTS)
+    """[paths, years]: exp(error today + error in the rate * years + a walk), with a mean of 1.
+
+    The two errors go together, since a rate that was missed has already moved today's prices. Case
+    reserves are set at today's prices, whatever those are, and so leave only the error in the rate.
+    """
+    doubt = np.hypot(model.calendar.inflation_doubt, priors.FUTURE_INFLATION)
+    today = 0 if model.case_reserves else model.calendar.price_doubt
+    lasting = today + doubt * np.minimum(years, priors.INFLATION_LASTS)
     steps = rng.normal(size=(paths, len(years))) * np.sqrt(np.diff(years, prepend=0))
     logs = lasting * rng.normal(size=(paths, 1)) + priors.PRICE_WALK * steps.cumsum(1)
     return np.exp(logs - (lasting**2 + priors.PRICE_WALK**2 * years) / 2)
