@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import microreserve as mr
+from microreserve.report.reserve import headline
 
 FAULTS = Path(__file__).parents[1] / "faults"
 END = pd.Timestamp("2023-12-31")
@@ -102,6 +103,11 @@ def test_chain_ladder_at_mid_year_is_by_quarters():
 def test_three_months_get_no_yearly_chain_ladder():
     forecast = reserved("falling_wave.csv.gz")[0]
     assert forecast.chain_ladder().query("suits")["grain"].tolist() == ["week"]
+    summary = forecast.totals() | {"level": 0.9, "rows_read": 1, "rows_set_aside": 0}
+    shown = headline(
+        summary | {"rows_after_valuation": 0}, {"chain_ladder": forecast.chain_ladder()}
+    )
+    assert "monthly" in str(shown) and "quarterly" not in str(shown) and "yearly" not in str(shown)
     assert forecast.table()["chain_ladder_count"].sum() > 100
 
 

@@ -25,6 +25,7 @@ chain_ladder_paid: The reserve by Chain Ladder on payments, volume-weighted and 
 chain_ladder_incurred: The same on paid plus case reserves: its ultimate, less paid
 grain: The length of the accident periods
 factors: Whether Chain Ladder's factors come from all claims, or from each segment apart
+periods: The length of the history, in periods of this grain
 suits: Whether this grain suits the book's delays
 level: The chance that a range, or a value at risk, holds the outcome
 risk_adjustment: The value at risk less the mean; discounted, if a discount was given

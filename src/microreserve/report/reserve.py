@@ -73,7 +73,7 @@ def headline(summary: Mapping[str, Any], tables: Tables) -> Headline:
     grain, counts = ladders["suits"].idxmax(), ladders["chain_ladder_count"]
     places, note = 0 if counts[grain] >= 100 else 1, f"claims, {grain}ly"
     for other, count in counts.drop(grain).items():
-        if count > 0:  # with under two periods of history it has no factor
+        if ladders["periods"][other] >= 2:  # it takes two periods to see one whole factor
             note += f"; {other}ly {show(count, places)}"
     stats.append(Stat("Chain Ladder", show(counts[grain], places), note))
     return Headline([*stats, Stat("Reported claims", summary["reported"], accounting(summary))])

@@ -145,6 +145,7 @@ class Forecast:
         """Chain Ladder's total at each grain, on all claims and on each segment of `by` apart.
 
         `suits` marks the grain that suits this book's delays. Weeks are shown only if they do.
+        `periods` is the length of the history: under two, the total means little.
         """
         snapshot, suited = self.snapshot, ladder.suited_grain(self.snapshot)
         splits = {"all claims": None} | (
@@ -153,7 +154,7 @@ class Forecast:
         return pd.DataFrame(
             {"grain": grain, "factors": split}
             | {key: x.sum() for key, x in self._ladder(grain, codes).items()}
-            | {"suits": grain == suited}
+            | {"periods": round(ladder.history_in(snapshot, grain), 1), "suits": grain == suited}
             for split, codes in splits.items()
             for grain in dict.fromkeys([*snapshot.clock.grains, suited])
         )

@@ -66,13 +66,18 @@ def grains(snapshot: Snapshot) -> list[str]:
     return [*snapshot.clock.grains, *["week"] * (snapshot.clock.days <= 7)]
 
 
+def history_in(snapshot: Snapshot, grain: str) -> float:
+    """The length of the history, in periods of this grain."""
+    return snapshot.span * snapshot.clock.days / grain_days(grain)
+
+
 def suited_grain(snapshot: Snapshot) -> str:
     """The shortest grain whose first development holds enough claims to be developed.
 
     If none does, it is the longest of which the history has enough periods.
     """
-    days, (share, number) = snapshot.span * snapshot.clock.days, priors.LADDER_FIRST
-    possible = [x for x in grains(snapshot) if days >= priors.LADDER_PERIODS * grain_days(x)]
+    share, number = priors.LADDER_FIRST
+    possible = [x for x in grains(snapshot) if history_in(snapshot, x) >= priors.LADDER_PERIODS]
     for grain in reversed(possible):
         edges = edges_back(snapshot, grain)
         ends = edges[np.searchsorted(edges, snapshot.accident, "right")]
@@ -84,7 +89,7 @@ def suited_grain(snapshot: Snapshot) -> str:
 
 def developable(snapshot: Snapshot, grain: str) -> bool:
     """Whether the history is long enough for one factor at this grain: a period and a half."""
-    return snapshot.span * snapshot.clock.days >= 1.5 * grain_days(grain)
+    return history_in(snapshot, grain) >= 1.5
 
 
 def table_grain(snapshot: Snapshot, grain: str, year_end: int) -> str:
