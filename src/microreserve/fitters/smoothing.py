@@ -11,7 +11,8 @@ alpha = K^-1 beta. Scales follow MacKay's update, drawn a little towards their u
 
     scale^2 <- (scale^4 alpha' C alpha + w usual^2) / (scale^2 trace(A C) + w).
 
-A shock joins K when it is more likely than not, and leaves when it no longer is.
+A shock joins K when it is more likely than not, and leaves when it no longer is. In the end it
+counts by its probability, so that one which barely got in moves the fit half as far.
 """
 
 import math
@@ -112,7 +113,7 @@ class Credibility:
 
 @dataclass(frozen=True)
 class Smoothed:
-    """The mode of the coefficients, their covariance about it, and the prior that was chosen."""
+    """The mode, with each shock by its probability; the covariance; and the prior chosen."""
 
     mode: Tensor
     covariance: Tensor
@@ -165,11 +166,35 @@ class Prior:
             return present - {min(staying, key=lambda key: staying[key])}
         best, evidence = None, 0.0
         for name in self.shocks if len(present) < _MOST_SHOCKS else ():
-            odds = self._log_odds(name, slice(None), a, alpha, 1)
-            odds[[where for kind, where in present if kind == name]] = -math.inf
+            odds = self._odds_of_another(name, present, a, alpha)
             if (anywhere := float(odds.logsumexp(0))) > evidence:
                 best, evidence = (name, int(odds.argmax())), anywhere
         return present if best is None else present | {best}
+
+    def doubted(self, present: frozenset, k: Tensor, a: Tensor, alpha: Tensor) -> Tensor:
+        """The sum over shocks of P(no such shock) * (the mode with it - the mode without it).
+
+        Without the shapes S, and with G = (1 - S A S')^-1, A gains A S' G S A and alpha gains
+        A S' G S alpha. The mode loses (1 - K A) S' G S alpha.
+        """
+        doubted = torch.zeros_like(alpha)
+        for name, where in sorted(present):
+            shock = self.shocks[name]
+            shapes = alpha.new_zeros(shock.shapes.shape[1], len(alpha))
+            shapes[:, shock.place] = shock.shapes[where]
+            pulled = a @ shapes.T
+            gain = torch.linalg.inv(torch.eye(len(shapes)).to(a) - shapes @ pulled)
+            size = gain @ shapes @ alpha
+            without = a + pulled @ gain @ pulled.T, alpha + pulled @ size
+            odds = self._odds_of_another(name, present - {(name, where)}, *without).logsumexp(0)
+            doubted += torch.sigmoid(-odds) * (shapes.T - k @ pulled) @ size
+        return doubted
+
+    def _odds_of_another(self, name: str, present: frozenset, a: Tensor, alpha: Tensor) -> Tensor:
+        """The log odds of one more shock of this kind, at each place."""
+        odds = self._log_odds(name, slice(None), a, alpha, 1)
+        odds[[where for kind, where in present if kind == name]] = -math.inf
+        return odds
 
     def _log_odds(
         self, name: str, where: int | slice, a: Tensor, alpha: Tensor, sign: int
@@ -231,7 +256,7 @@ def smooth(
             chosen = replace(chosen, scales=scales)
         settled = float(step @ h @ step) < _SETTLED[0] and move < _SETTLED[1]
         if settled and number >= calm and chosen.shocks == before.shocks:
-            covariance = k - k @ a @ k
+            covariance, beta = k - k @ a @ k, beta - prior.doubted(before.shocks, k, a, alpha)
             return Smoothed(beta, (covariance + covariance.T) / 2, before)
     raise FitError("A smooth curve could not be fitted to these claims: its fit did not converge.")
 
