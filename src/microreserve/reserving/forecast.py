@@ -58,7 +58,10 @@ class Forecast:
         return pd.DataFrame({f"ibnr_{name}": x.cpu().numpy() for name, x in outcomes.items()})
 
     def totals(self, level: float = 0.9) -> dict[str, float]:
-        """The means with their ranges at this `level`, and what rests on delays never seen."""
+        """`reported`, `ibnr_count` and any `ibnr_amount`, which are those of `Unreported.totals`.
+
+        The last two come with `_low` and `_high` at this `level`, `_sd` and `_beyond_history`.
+        """
         means = {key: float(x) for key, x in self.unreported.totals().items()}
         totals: dict[str, float] = {"reported": self.snapshot.reported}
         for key in (f"ibnr_{name}" for name in self.unreported.pending):

@@ -49,7 +49,9 @@ class ReserveModel(Estimator):
     law of their number of claims; they are the torch modules in `parts_`. `forecast` estimates
     the accidents behind the reported claims and prices those still to come, in the steps that
     `reserving.unreported.estimate` lists. With transactions there are two more laws, of an open
-    claim's wait to closing and of what it then pays: see `reserving.reported.model`.
+    claim's wait to closing and of what it then pays: see `reserving.reported.model`. The severity
+    is then fitted to each claim's payments plus its reserve, and `reserving.whole.reserve` takes
+    `ibnr_amount` to the prices at which it will be paid.
 
     Args:
         features: Columns of the claims or the policies, known when a claim is reported.
@@ -57,7 +59,8 @@ class ReserveModel(Estimator):
         severity: The family of the amounts; None gives counts only.
         settlement: The family of an open claim's wait to closing.
         outstanding: The family of what is still to pay on it.
-        network: Moves the delay with the features and the accident date; None gives one law.
+        network: Moves the delay with the features; None gives one law. Its effect of the accident
+            date is averaged over the history, unless `intensity` is "uniform".
         severity_network: Moves the amounts with the features and the delay; None is linear.
         frequency_network: Moves a policy's claims with its features; None is linear.
         reported_network: Moves the settlement and the outstanding amount; None is linear.
@@ -120,10 +123,11 @@ class ReserveModel(Estimator):
     def fit(
         self, claims: Any, valuation: Any = None, policies: Any = None, *, transactions: Any = None
     ) -> Self:
-        """Fit to the claims reported by the valuation date, by default that of the last report.
+        """Fit to what was known at the valuation: by default, the date on which the files end.
 
         `claims`, `policies` and `transactions` are what `read_claims`, `read_policies` and
-        `read_transactions` give, or take.
+        `read_transactions` give, or take. `reserving.snapshot` cuts them at the valuation, and
+        `reserving.unreported.fitting` fits the laws.
         """
         if transactions is None:
             snapshot = self._begin(claims, valuation, policies)

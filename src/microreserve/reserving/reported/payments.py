@@ -64,7 +64,7 @@ class Payments:
 
     @cached_property
     def paid(self) -> np.ndarray:
-        """What each claim has paid so far."""
+        """What each claim has paid so far, at the fit's prices."""
         return np.bincount(self.histories.claim, self.model.calendar.real(self.histories))
 
     @cached_property
@@ -117,7 +117,7 @@ class Payments:
         return fresh
 
     def ultimates(self) -> np.ndarray:
-        """Each claim's whole cost: what it has paid, and what is expected."""
+        """Each claim's whole cost at the fit's prices: what it has paid, and what is expected."""
         return self.paid + self.by_band.detach().sum(1).cpu().numpy()
 
     def tensor(self, values: np.ndarray) -> Tensor:

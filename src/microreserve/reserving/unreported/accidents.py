@@ -105,6 +105,7 @@ class FittedAccidents(Accidents):
         return days * self._policies.claims()
 
     def expected(self) -> tuple[Tensor, Pattern]:
+        """The fitted rate times the exposure, spread over the bands by the corrected law."""
         pattern = self._law_pattern()
         chances = pattern.chances * self.triangle.factor
         accidents = self._rate * self._exposure()

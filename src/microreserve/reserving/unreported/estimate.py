@@ -5,8 +5,12 @@
 3. `accidents` estimates how many claims happened on each day, from those that are reported.
 4. The claims that the pattern leaves until after the valuation are `ibnr_count`.
 5. `mix` gives them the features of the reported claims of the same group and time.
-6. `costs` prices each at its features, delay and accident date by the severity: `ibnr_amount`.
+6. `costs` prices each at its features, delay and accident date: the mean of the `severity` law,
+   times the `balance` that matches it to what claims have cost. The sum is `ibnr_amount`.
 7. `ranges` simulates outcomes about those means.
+
+The package's docstring explains tick, group, band, block and stretch. The calendar is the effect of
+weekdays, holidays and seasons on reports: see `reserving.calendar`.
 """
 
 from copy import copy
@@ -43,8 +47,9 @@ class Pieces:
 class Unreported:
     """The claims that are reported from the valuation to before the tick `until`.
 
-    `cells` are all the claims [groups, accident ticks, bands of delay], reported or not, and
-    `pending` are those to come. Both are as the laws' weights were when the estimate was made.
+    `cells` holds the expected "count" and any "amount" [groups, accident ticks, bands of delay] of
+    all claims, reported or not. `pending` is the part to come, whose sums are `ibnr_count` and
+    `ibnr_amount`. Both are as the laws' weights were when the estimate was made.
     """
 
     def __init__(

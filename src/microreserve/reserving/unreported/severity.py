@@ -3,8 +3,8 @@
     mean cost = min(limit, balance * E min(X, limit, cap)),
 
 where X follows the severity law. `cap` is the threshold of a large claim: what lay above it is in
-the level of the balance, as the factor `load`, and so is spread over all claims. A simulated amount
-is cut off at `TIMES_LARGEST` the largest seen.
+the level of the balance, as the factor `load`, and so is spread over all claims. In a simulation
+the large claims recur singly; if there are none, X is cut off at `TIMES_LARGEST` the largest seen.
 """
 
 from collections.abc import Mapping, Sequence
@@ -71,7 +71,10 @@ class Scales:
 
 @dataclass(frozen=True)
 class Amounts:
-    """The `rows` of a snapshot that have an amount, and the `paid` amount of one claim of each."""
+    """The `rows` of a snapshot that have an amount.
+
+    `paid` is the amount given for one claim of each, within its limit. It may be an estimate.
+    """
 
     snapshot: Snapshot
     rows: np.ndarray
