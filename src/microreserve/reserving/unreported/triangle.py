@@ -13,6 +13,7 @@ wrong, by delay, and not by moving the level or the speed.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -125,11 +126,18 @@ class Cells:
         self._inside = [x[..., inside] for x in (self.index, self.weight, self._by_row)]
         self._row = row[..., 0].expand(self.shape)[seen]
         self._seen = [x[seen] for x in (self.index, self.weight, self._by_row)]
-        # Each pair of a cell's coefficients, once, for the curvature.
-        taken, shares, _ = self._seen
-        first, second = torch.triu_indices(len(names), len(names), device=chances.device)
-        self._pairs = (taken[:, first] * self.size + taken[:, second]).ravel()
-        self._products = shares[:, first] * shares[:, second] / (1 + (first == second))
+
+    @cached_property
+    def pairs(self) -> tuple[Tensor, Tensor]:
+        """The place in the curvature, and the product, of each pair of a cell's coefficients.
+
+        They take most of a fit's memory, so it deletes them when it ends.
+        """
+        (taken, shares, _), count = self._seen, len(self.names)
+        halved = shares.new_tensor([0.5] + [1.0] * (count - 1))  # a coefficient with itself
+        places = [self.size * taken[:, [n]] + taken[:, n:] for n in range(count)]
+        products = [shares[:, [n]] * shares[:, n:] * halved[: count - n] for n in range(count)]
+        return torch.cat(places, 1).ravel(), torch.cat(products, 1)
 
     def term(self, coefficients: Tensor, *names: str) -> Tensor:
         """The sum of these terms in every cell, [groups, blocks, bands]."""
@@ -158,8 +166,8 @@ class Cells:
         return own - torch.bincount(self._row, residuals, self.rows) @ self._total_slope
 
     def curvature(self, weights: Tensor) -> Tensor:
-        _, weight, by_row = self._seen
-        own = torch.bincount(self._pairs, (self._products * weights[:, None]).ravel(), self.size**2)
+        (_, weight, by_row), (places, products) = self._seen, self.pairs
+        own = torch.bincount(places, (products * weights[:, None]).ravel(), self.size**2)
         of_row, slope = torch.bincount(self._row, weights, self.rows)[:, None], self._total_slope
         crossed = (self._summed(by_row, weight * weights[:, None]) - of_row * slope / 2).T @ slope
         half = own.view(self.size, -1) - crossed

@@ -62,6 +62,7 @@ class FittedTriangle:
         prior = prior_of(self.layout, cells.places, days, offset)
         logs = (rough[:, None, None] * offset)[seen].log()
         self.fit = smooth(counts[seen], logs, cells, prior, known=known)
+        del cells.pairs
 
         cells(self.fit.mode)
         lasting = cells.term(self.fit.mode, "level", "share", *SHAPES_DELAY) - cells.log_total
